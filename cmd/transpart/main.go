@@ -1,0 +1,71 @@
+// Command transpart carries a virtual machine on a USB stick and runs it on
+// the free disk space of a borrowed PC.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+)
+
+// version is set by the Makefile.
+var version = "unknown"
+
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+// commandLine is the whole grammar. Each command has a Run(context.Context) error.
+type commandLine struct {
+	Version kong.VersionFlag `help:"Print the version."`
+
+	Stick   stickCommands   `embed:"" group:"Sticks"`
+	Session sessionCommands `embed:"" group:"Running a parcel"`
+	Guest   guestCommands   `embed:"" group:"Running a parcel"`
+	Store   storeCommands   `embed:"" group:"Parcels and stores"`
+	Scan    scanCommands    `embed:"" group:"Host disks"`
+	Borrow  borrowCommands  `embed:"" group:"Host disks"`
+}
+
+// usageError marks a mistake in the command line that only a command's Run can see.
+type usageError struct{ error }
+
+func main() {
+	os.Exit(run(os.Args[1:]))
+}
+
+func run(args []string) int {
+	// The first signal asks the command to finish in good order, which may
+	// mean saving. Later ones are ignored, so that impatience loses nothing.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	defer stop()
+
+	parser := kong.Must(&commandLine{},
+		kong.Name("transpart"),
+		kong.Description("Carry a virtual machine on a USB stick and run it on the free disk space of a borrowed PC."),
+		kong.Vars{"version": "transpart " + version},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.BindTo(ctx, (*context.Context)(nil)),
+	)
+	command, err := parser.Parse(args)
+	if err != nil {
+		err = usageError{err}
+	} else {
+		err = command.Run()
+	}
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(os.Stderr, "transpart:", err)
+	if errors.As(err, &usageError{}) {
+		fmt.Fprintln(os.Stderr, "Add --help to see the usage.")
+		return exitUsage
+	}
+	return exitFailed
+}
