@@ -1,0 +1,43 @@
+package testguest
+
+import (
+	"context"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/transpart/transpart/internal/testenv"
+)
+
+func TestGuestBootsAndAnswers(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
+	defer cancel()
+	image, err := Image(ctx)
+	if err != nil {
+		t.Fatal(err)
+	}
+	qemu := exec.CommandContext(ctx, testenv.Tool(t, "qemu-system-x86_64"), "-nodefaults", "-M", "q35", "-m", Memory,
+		"-display", "none", "-serial", "stdio", "-drive", "if=virtio,format=raw,snapshot=on,file="+image)
+	input, _ := qemu.StdinPipe()
+	output, _ := qemu.StdoutPipe()
+	if err := qemu.Start(); err != nil {
+		t.Fatal(err)
+	}
+	defer qemu.Wait()
+	defer cancel()
+
+	console := NewConsole(output, input)
+	if err := console.Ready(ctx); err != nil {
+		t.Fatal(err)
+	}
+	if got, err := console.Run(ctx, `awk '$2 == "/" { print $1, $3 }' /proc/mounts`); err != nil || got != "/dev/vda1 ext4" {
+		t.Errorf("the root is %q, %v", got, err)
+	}
+	if _, err := console.Run(ctx, "(exit 3)"); err == nil || !strings.Contains(err.Error(), "exited with 3") {
+		t.Errorf("a failed command gave %v", err)
+	}
+	if !strings.Contains(console.Transcript(), Banner) {
+		t.Errorf("no banner in:\n%s", console.Transcript())
+	}
+}
