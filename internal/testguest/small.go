@@ -116,7 +116,7 @@ func (p parts) fillTree(ctx context.Context, tree string) error {
 			return err
 		}
 	}
-	for _, name := range []string{"inittab", "rc", "profile"} {
+	for _, name := range []string{"inittab", "rc", "profile", "agent"} {
 		if err := writeFile(filepath.Join(tree, "etc", name), recipeFile(name)); err != nil {
 			return err
 		}
@@ -159,7 +159,7 @@ func (p parts) installBusybox(ctx context.Context, tree string) error {
 
 // installModules lets modprobe load the drivers of the guest's other devices.
 func (p parts) installModules(ctx context.Context, tree string) error {
-	modules, err := p.kernel.Modules("virtio_balloon", "virtio_net", "e1000e", "efivarfs", "ahci", "sd_mod", "sr_mod", "isofs",
+	modules, err := p.kernel.Modules("virtio_balloon", "virtio_console", "virtio_net", "e1000e", "efivarfs", "ahci", "sd_mod", "sr_mod", "isofs",
 		"xhci_pci", "usb_storage", "usbhid", "hid_generic", "evdev", "vfat", "nls_cp437", "nls_ascii", "nls_utf8",
 		"snd_hda_intel", "snd_hda_codec_generic")
 	if err != nil {

@@ -2,7 +2,7 @@ package testguest
 
 import (
 	"context"
-	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -17,17 +17,13 @@ func TestGuestBootsAndAnswers(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	qemu := exec.CommandContext(ctx, testenv.Tool(t, "qemu-system-x86_64"), "-nodefaults", "-M", "q35", "-m", Memory,
-		"-display", "none", "-serial", "stdio", "-drive", "if=virtio,format=raw,snapshot=on,file="+image)
-	input, _ := qemu.StdinPipe()
-	output, _ := qemu.StdoutPipe()
-	if err := qemu.Start(); err != nil {
+	disk := filepath.Join(t.TempDir(), "disk.img")
+	testenv.Run(t, "cp", "--sparse=always", image, disk)
+	console, err := Boot(ctx, disk, Memory)
+	if err != nil {
 		t.Fatal(err)
 	}
-	defer qemu.Wait()
-	defer cancel()
-
-	console := NewConsole(output, input)
+	defer console.Close()
 	if err := console.Ready(ctx); err != nil {
 		t.Fatal(err)
 	}
@@ -39,5 +35,8 @@ func TestGuestBootsAndAnswers(t *testing.T) {
 	}
 	if !strings.Contains(console.Transcript(), Banner) {
 		t.Errorf("no banner in:\n%s", console.Transcript())
+	}
+	if err := console.PowerOff(); err != nil {
+		t.Error(err)
 	}
 }
