@@ -31,6 +31,7 @@ type commandLine struct {
 	Store   storeCommands   `embed:"" group:"Parcels and stores"`
 	Scan    scanCommands    `embed:"" group:"Host disks"`
 	Borrow  borrowCommands  `embed:"" group:"Host disks"`
+	Manual  manualCommands  `embed:"" group:"Help"`
 }
 
 // usageError marks a mistake in the command line that only a command's Run can see.

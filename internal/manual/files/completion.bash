@@ -1,0 +1,4 @@
+_transpart() {
+	mapfile -t COMPREPLY < <("$1" complete -- "${COMP_WORDS[@]:1:COMP_CWORD}" 2>/dev/null)
+}
+complete -o default -F _transpart transpart
