@@ -1,16 +1,146 @@
 package freeblocks
 
-import "context"
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"unicode"
 
-// Scan judges every volume on the disks, which are one host.
-func Scan(ctx context.Context, disks []Disk, _ Options) (Report, error) {
-	report := Report{Volumes: []Volume{}, Extents: []Extent{}}
-	for _, disk := range disks {
-		report.Volumes = append(report.Volumes, Volume{
-			Disk: disk.Name, Type: "unknown", Verdict: Refuse, Reason: Unsupported, Size: disk.Size,
-			Message: "What this disk holds was not recognised. Use another disk.",
-			Spans:   []Span{{Disk: disk.Name, Length: disk.Size}},
-		})
+	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/signature"
+	"github.com/transpart/transpart/freeblocks/internal/volume"
+)
+
+// Scan judges every volume on the disks, which are one host. Trouble with a
+// disk is a verdict: Scan fails only on bad arguments or when ctx ends.
+func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
+	if err := validate(disks, options); err != nil {
+		return Report{}, err
 	}
-	return report, ctx.Err()
+	options.MinExtent = max(cmp.Or(options.MinExtent, DefaultMinExtent), Alignment)
+	options.MaxExtents = cmp.Or(options.MaxExtents, DefaultMaxExtents)
+	s := &scanner{ctx: ctx, options: options}
+	for i, disk := range disks {
+		at := site{layout: layout.Disk(i, disk.Data, disk.Size), disk: i, whole: true, sectorSize: int64(disk.SectorSize)}
+		if disk.Unavailable != "" {
+			at.barred = volume.Refuse(volume.InUse, "%s", disk.Unavailable)
+		}
+		s.examine(at)
+	}
+	if err := ctx.Err(); err != nil {
+		return Report{}, err
+	}
+	if options.FirmwareHibernated {
+		s.veto = cmp.Or(s.veto, volume.ErrLinuxAsleep)
+	}
+	s.settle()
+	return s.report(disks), nil
+}
+
+func validate(disks []Disk, options Options) error {
+	if options.MinExtent < 0 || options.MaxExtents < NoLimit || options.Want < 0 {
+		return errors.New("the limits of a scan cannot be negative")
+	}
+	for i, disk := range disks {
+		switch {
+		case disk.Data == nil || disk.Size < 0:
+			return fmt.Errorf("disk %q has no data", disk.Name)
+		case disk.SectorSize != 0 && !volume.PowerOfTwo(int64(disk.SectorSize), 512, 64<<10):
+			return fmt.Errorf("disk %q cannot have sectors of %d bytes", disk.Name, disk.SectorSize)
+		case slices.ContainsFunc(disks[:i], func(other Disk) bool { return other.Name == disk.Name }):
+			return fmt.Errorf("disk %q is given twice", disk.Name)
+		}
+	}
+	return nil
+}
+
+// settle applies the rules that look at the whole host.
+func (s *scanner) settle() {
+	doubt := s.doubtAboutSwap()
+	for i := range s.findings {
+		f := &s.findings[i]
+		f.refusal = volume.Gravest(f.site.barred, f.refusal)
+		if f.refusal == nil {
+			f.refusal = s.veto
+		}
+		if f.refusal == nil && f.kind == signature.Swap {
+			f.refusal = doubt
+		}
+	}
+	slices.SortStableFunc(s.findings, func(a, b finding) int {
+		return cmp.Or(cmp.Compare(a.site.disk, b.site.disk), cmp.Compare(a.site.partition, b.site.partition))
+	})
+}
+
+// doubtAboutSwap returns why no swap may lend, if a volume could hide a
+// sleeping Linux. The swap that such a system uses looks unused.
+func (s *scanner) doubtAboutSwap() error {
+	for _, f := range s.findings {
+		if f.refusal == nil || f.notLinux || f.site.notLinux && f.kind == "unknown" {
+			continue
+		}
+		switch reason := volume.ReasonOf(f.refusal); reason {
+		case volume.Unclean:
+			return volume.Refuse(reason, "A Linux volume on this PC was not shut down properly, so a sleeping system may be using this swap space. Start Linux, shut it down fully, and boot the stick then.")
+		default:
+			return volume.Refuse(reason, "Another volume on this PC (%s) could not be checked, so a sleeping Linux may be using this swap space. Use another volume or PC.", f.kind)
+		}
+	}
+	return nil
+}
+
+func (s *scanner) report(disks []Disk) Report {
+	report := Report{Volumes: []Volume{}, Extents: []Extent{}}
+	if s.veto != nil {
+		report.Veto = &Veto{Reason: Hibernated, Message: s.veto.Error()}
+	}
+	var candidates []candidate
+	for i, f := range s.findings {
+		v := Volume{
+			Disk: disks[f.site.disk].Name, Partition: f.site.partition, Name: printable(f.site.name), Type: f.kind,
+			Label: printable(f.label), Size: f.site.layout.Size(), Spans: spans(f.site.layout, disks),
+		}
+		if f.refusal != nil {
+			v.Verdict, v.Reason, v.Message = Refuse, Reason(volume.ReasonOf(f.refusal)), printable(f.refusal.Error())
+		} else {
+			v.Verdict, v.FreeBytes = Lend, f.free
+			for _, c := range f.candidates {
+				candidates = append(candidates, candidate{c.Piece, i})
+			}
+		}
+		report.Volumes = append(report.Volumes, v)
+	}
+	for _, c := range choose(candidates, disks, s.options) {
+		extent := Extent{Disk: disks[c.Disk].Name, Offset: c.Offset, Length: c.Length}
+		for _, mirror := range c.Mirrors {
+			extent.Mirrors = append(extent.Mirrors, Mirror{disks[mirror.Disk].Name, mirror.Offset})
+		}
+		report.Extents = append(report.Extents, extent)
+		report.Volumes[c.volume].LentBytes += c.Length
+		report.TotalBytes += c.Length
+	}
+	return report
+}
+
+func spans(l layout.Layout, disks []Disk) []Span {
+	var all []Span
+	l.Map(0, l.Size(), func(p layout.Piece) {
+		for _, place := range append([]layout.Place{p.Place}, p.Mirrors...) {
+			all = append(all, Span{disks[place.Disk].Name, place.Offset, p.Length})
+		}
+	})
+	return all
+}
+
+// printable keeps a name from a stranger's disk from steering a terminal.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsGraphic(r) {
+			return unicode.ReplacementChar
+		}
+		return r
+	}, text)
 }

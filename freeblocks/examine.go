@@ -1,0 +1,200 @@
+package freeblocks
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/parttable"
+	"github.com/transpart/transpart/freeblocks/internal/signature"
+	"github.com/transpart/transpart/freeblocks/internal/volume"
+)
+
+// site is a place that may hold a volume.
+type site struct {
+	layout    layout.Layout
+	disk      int
+	partition int
+	name      string
+	// barred, if set, is why nothing here may lend. It is still searched for sleep.
+	barred error
+	// hidden marks a second reading of bytes that have their verdict already.
+	// It is always barred, and is left out of the report.
+	hidden bool
+	// notLinux is set where the partition's type rules out a Linux filesystem.
+	notLinux bool
+	// whole is set on disks and arrays, where a partition table belongs.
+	whole      bool
+	sectorSize int64
+	depth      int
+}
+
+// finding is the verdict on a site.
+type finding struct {
+	site       site
+	kind       string
+	label      string
+	refusal    error
+	notLinux   bool
+	free       int64
+	candidates []candidate
+}
+
+// scanner gathers the findings of one host.
+type scanner struct {
+	ctx      context.Context
+	options  Options
+	findings []finding
+	veto     error
+	examined int
+}
+
+const (
+	// maxDepth allows LVM on a partitioned array on partitions, and more.
+	maxDepth = 6
+	// maxSites ends a scan of tables that multiply by pointing into each other.
+	maxSites = 1 << 14
+)
+
+var (
+	errUnknown = volume.Refuse(volume.Unsupported, "This volume is empty, or holds nothing that TransPart recognises. Use another volume.")
+	errEmpty   = volume.Refuse(volume.Unsupported, "This disk has no partitions, and space outside partitions is never borrowed. Use another disk.")
+	errNested  = volume.NotUnderstood("a partition table of its own, as a virtual machine's disk does")
+	errTooDeep = volume.NotUnderstood("too many volumes inside each other")
+)
+
+func (s *scanner) device(at site, copy int) *volume.Device {
+	return volume.NewDevice(s.ctx, layout.Reader{Layout: at.layout, Copy: copy}, at.layout.Size())
+}
+
+func (s *scanner) record(f finding) {
+	if volume.ReasonOf(f.refusal) == volume.Hibernated {
+		s.veto = cmp.Or(s.veto, f.refusal)
+	}
+	if !f.site.hidden {
+		s.findings = append(s.findings, f)
+	}
+}
+
+// hide returns the site for a search that can only find a sleeping system.
+func (at site) hide(refusal error) site {
+	at.barred, at.hidden = refusal, true
+	return at
+}
+
+// contents is everything that a site seems to hold.
+type contents struct {
+	formats []signature.Format
+	table   *parttable.Table
+}
+
+func (c contents) types() []string {
+	var types []string
+	for _, format := range c.formats {
+		types = append(types, format.Type)
+	}
+	if c.table != nil {
+		types = append(types, c.table.Type)
+	}
+	return types
+}
+
+func (s *scanner) identify(at site, copy int) (c contents, err error) {
+	err = guard(func() error {
+		d := s.device(at, copy)
+		var formatErr, tableErr error
+		c.formats, formatErr = signature.Find(d)
+		c.table, tableErr = parttable.Read(d, at.sectorSize, func(p parttable.Partition) bool {
+			// An unreadable partition gets its refusal when it is examined.
+			formats, _ := signature.Find(s.device(at.within(p), copy))
+			return len(formats) > 0
+		})
+		return cmp.Or(formatErr, tableErr)
+	})
+	return c, err
+}
+
+// examine gives a verdict on whatever is at a site.
+func (s *scanner) examine(at site) {
+	if s.examined++; at.depth > maxDepth || s.examined > maxSites {
+		s.record(finding{site: at, kind: "unknown", refusal: errTooDeep})
+		return
+	}
+	c, err := s.identify(at, 0)
+	for copy := 1; copy < at.layout.Copies() && err == nil; copy++ {
+		var other contents
+		if other, err = s.identify(at, copy); err == nil && !slices.Equal(c.types(), other.types()) {
+			err = errMirrorsDiffer
+		}
+	}
+	if verdict := c.refuse(at, err); verdict.refusal != nil {
+		// What the site might be is still searched for sleep.
+		vetoed := s.veto != nil
+		s.open(at.hide(verdict.refusal), c)
+		if !vetoed && s.veto != nil {
+			verdict.refusal = s.veto
+		}
+		s.record(verdict)
+		return
+	}
+	s.open(at, c)
+}
+
+// refuse returns a finding with no refusal if the site holds exactly one thing that can be read.
+func (c contents) refuse(at site, readErr error) finding {
+	types := c.types()
+	f := finding{site: at, kind: "unknown", refusal: readErr}
+	if len(types) > 0 {
+		f.kind = types[0]
+	}
+	for _, format := range c.formats {
+		if format.Wraps {
+			f.kind, f.notLinux, f.refusal = format.Type, format.NotLinux, format.Refusal
+			return f
+		}
+	}
+	switch {
+	case readErr != nil:
+	case len(types) == 0:
+		f.refusal = errUnknown
+	case len(types) > 1:
+		f.refusal = volume.Refuse(volume.Ambiguous, "This volume bears the marks of several formats (%s), and it is not certain which is in use. Ask the PC's owner to look at it with wipefs, or use another volume.", strings.Join(types, ", "))
+	case c.table == nil:
+		f.notLinux, f.refusal = c.formats[0].NotLinux, c.formats[0].Refusal
+	case !at.whole:
+		f.refusal = errNested
+	case len(c.table.Partitions) == 0:
+		f.refusal, f.notLinux = cmp.Or(c.table.Refusal, errEmpty), c.table.Refusal == nil
+	}
+	return f
+}
+
+// open reads each of the contents.
+func (s *scanner) open(at site, c contents) {
+	for _, format := range c.formats {
+		if format.Refusal == nil {
+			s.record(s.inspect(at, format))
+		}
+	}
+	if c.table == nil {
+		return
+	}
+	for _, p := range c.table.Partitions {
+		inner := at.within(p)
+		inner.barred = cmp.Or(at.barred, c.table.Refusal, p.Refusal)
+		s.examine(inner)
+	}
+	for _, p := range c.table.Rivals {
+		s.examine(at.within(p).hide(errUnknown))
+	}
+}
+
+// within returns the site of a partition.
+func (at site) within(p parttable.Partition) site {
+	at.layout = layout.Slice(at.layout, p.Offset, p.Size)
+	at.partition, at.notLinux, at.whole = p.Number, p.NotLinux, false
+	at.depth++
+	return at
+}
