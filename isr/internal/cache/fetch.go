@@ -52,21 +52,29 @@ func (b *blankFinder) isBlank(ctx context.Context, part span) (bool, error) {
 	if c.regions[first/regionChunks].Load() != nil {
 		return false, nil
 	}
-	for b.nextData <= first {
+	if b.nextData <= first { // every Base agrees on regions that were never used
+		next, err := c.NextData(ctx, first)
+		if err != nil {
+			return false, err
+		}
+		b.nextData = next
+	}
+	return b.nextData > last, nil
+}
+
+// NextData returns the first chunk from the given one on that the Base has
+// data for, or the number of chunks.
+func (c *Cache) NextData(ctx context.Context, from int64) (int64, error) {
+	for {
 		base, next := c.base.Load(), c.chunks()
-		err := (*base).Walk(ctx, first, func(chunk int64) bool {
+		err := (*base).Walk(ctx, from, func(chunk int64) bool {
 			next = chunk
 			return false
 		})
-		if err == nil {
-			b.nextData = next // every Base agrees on regions that were never used
-			break
-		}
-		if c.base.Load() == base {
-			return false, err
+		if err == nil || c.base.Load() == base {
+			return next, err
 		}
 	}
-	return b.nextData > last, nil
 }
 
 // visitor is given a chunk's present content, under the region's lock: in

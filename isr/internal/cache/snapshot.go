@@ -2,6 +2,7 @@ package cache
 
 import (
 	"context"
+	"errors"
 	"slices"
 )
 
@@ -26,9 +27,13 @@ func (c *Cache) Unstaged() []int64 {
 }
 
 // Stage hands out changed chunks ahead of a snapshot, which then lists those
-// that stayed as they were as Staged. After an error, call Unstage.
+// that stayed as they were as Staged. It passes over chunks that have been
+// saved or zeroed since they were listed. After an error, call Unstage.
 func (c *Cache) Stage(ctx context.Context, chunks []int64, sink Sink) error {
 	return c.hand(ctx, chunks, sink, func(r *region, chunk int64, buffer, base []byte) (bool, error) {
+		if r.heavy()&bitOf(chunk) == 0 {
+			return false, errUnchanged
+		}
 		done, err := c.readLive(r, chunk, buffer, base)
 		if done {
 			r.staged |= bitOf(chunk)
@@ -50,6 +55,9 @@ func (c *Cache) Unstage() {
 // Base's data and base is nil, it reports false.
 type reader func(r *region, chunk int64, buffer, base []byte) (done bool, err error)
 
+// errUnchanged is how a reader passes over a chunk.
+var errUnchanged = errors.New("nothing to save")
+
 // hand reads the chunks and gives them to sink. The partial ones come last, so
 // that one request to the Base completes them all.
 func (c *Cache) hand(ctx context.Context, chunks []int64, sink Sink, read reader) error {
@@ -62,6 +70,8 @@ func (c *Cache) hand(ctx context.Context, chunks []int64, sink Sink, read reader
 		done, err := read(r, chunk, *buffer, base)
 		r.Unlock()
 		switch {
+		case errors.Is(err, errUnchanged):
+			return nil
 		case err != nil:
 			return fileError{err}
 		case !done:
