@@ -36,7 +36,7 @@ const (
 
 // recipe is everything that shapes the small guest, so that a change builds it anew.
 //
-//go:embed files small.go disk.go
+//go:embed files small.go disk.go installer.go
 var recipe embed.FS
 
 // Image returns the raw disk of a small guest for BIOS: GRUB, Debian's kernel
