@@ -1,0 +1,241 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/transpart/transpart/isr/internal/backend"
+	"github.com/transpart/transpart/isr/internal/keyring"
+)
+
+const defaultChunkSize = 64 << 10
+
+// Options say how to open a store.
+type Options struct {
+	// Passphrase is asked once, after the store has been found.
+	Passphrase func(creating bool) ([]byte, error)
+	// Create makes a store where the folder is missing or empty.
+	Create bool
+	// Unavailable, if set, is called when the medium fails, as when a stick is
+	// pulled. It blocks until the medium is back at the same path and returns
+	// nil. The store then checks that it is the same one and goes on, having
+	// lost nothing. By the time of the call the store holds no file open.
+	Unavailable func(context.Context, error) error
+	// ID, if set, is the identity that the store must have. It protects the
+	// holder of a shared reading key from a server that is an impostor.
+	ID string
+	// Token lets one write to a `transpart serve`.
+	Token string
+	// CheapKey makes a new store whose passphrase can be guessed quickly. It is for tests.
+	CheapKey bool
+	// Via lets packages of this module put something between the store and
+	// its location, such as a swarm or a simulated drive.
+	Via func(backend.Backend) backend.Backend
+}
+
+// Store is an open store. Its methods may be called concurrently, and other
+// processes may use the same store at the same time.
+type Store struct {
+	location  string
+	backend   backend.Backend
+	traits    backend.Traits
+	close     func() error
+	keys      *keyring.Keys
+	keyFile   atomic.Pointer[keyring.File]
+	slot      string // the label of the slot that the passphrase opened
+	chunkSize int64
+
+	view       atomic.Pointer[view]
+	refreshing turn
+	updating   turn
+	index      *index
+	nodes      nodeCache
+	near       atomic.Pointer[Store]
+
+	bytesRead, bytesWritten atomic.Int64
+}
+
+// Open opens the store at a location: a folder, a stick (a device or an image
+// file, which stays mounted until Close), or an http, https or s3 URL.
+func Open(ctx context.Context, location string, options Options) (*Store, error) {
+	medium, err := backend.Open(ctx, location, options.Token)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{location: backend.Redact(location), backend: medium, refreshing: newTurn(), updating: newTurn(), index: newIndex()}
+	if options.Via != nil {
+		s.backend = options.Via(medium)
+	}
+	outer := s.backend
+	s.close = sync.OnceValue(func() error { return errors.Join(outer.Close(), medium.Release()) })
+	s.view.Store(&view{head: &head{Parcels: map[string]*parcel{}}})
+	if err := s.open(ctx, options); err != nil {
+		_ = s.Close()
+		return nil, err
+	}
+	if options.Unavailable != nil && !s.traits.Remote {
+		s.backend = backend.NewPatient(s.backend, options.Unavailable, s.checkSame)
+	}
+	return s, nil
+}
+
+func (s *Store) open(ctx context.Context, options Options) (err error) {
+	if s.traits, err = s.backend.Traits(ctx); err != nil {
+		return err
+	}
+	file, _, err := readTwin(ctx, s.read, backend.Keys, keyring.Parse)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && options.Create && options.ID == "":
+		if err := s.create(ctx, options); !errors.Is(err, backend.ErrChanged) {
+			return err
+		}
+		options.Create = false // another process made it first
+		return s.open(ctx, options)
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("there is %w at %s: check the location, or make one with `transpart import`", ErrNoStore, s.location)
+	case errors.Is(err, ErrNewerFormat):
+		return fmt.Errorf("%s is %w", s.location, err)
+	case errors.Is(err, ErrDamaged):
+		return fmt.Errorf("%s is not a store, or its key file and the spare copy are both %w: check the location, or restore `keys` from a backup", s.location, err)
+	case err != nil:
+		return fmt.Errorf("opening the store: %w", err)
+	}
+	if options.ID != "" && !strings.EqualFold(options.ID, file.ID()) {
+		return fmt.Errorf("the store at %s has the identity %s, not %s: check the location", s.location, file.ID(), options.ID)
+	}
+	passphrase, err := options.passphrase(false)
+	if err != nil {
+		return err
+	}
+	if s.keys, s.slot, err = unlock(file, passphrase); errors.Is(err, ErrWrongPassphrase) {
+		return fmt.Errorf("%w for %s: check Caps Lock and the keyboard layout, or give the recovery key instead", err, s.location)
+	} else if err != nil {
+		return fmt.Errorf("the key file of %s is %w: restore it from a backup", s.location, err)
+	}
+	s.keyFile.Store(file)
+	s.chunkSize = file.ChunkSize
+	_, err = s.refresh(ctx)
+	return err
+}
+
+func (o Options) passphrase(creating bool) ([]byte, error) {
+	if o.Passphrase == nil {
+		return nil, errors.New("a store needs a passphrase, and Options.Passphrase is nil")
+	}
+	passphrase, err := o.Passphrase(creating)
+	if err == nil && creating && len(passphrase) == 0 {
+		return nil, errEmptyPassphrase
+	}
+	return passphrase, err
+}
+
+var errEmptyPassphrase = errors.New("the passphrase is empty: choose one of several words")
+
+func (s *Store) create(ctx context.Context, options Options) error {
+	if !s.traits.Writable {
+		return fmt.Errorf("there is %w at %s, and it is %w: choose a place that you can write to", ErrNoStore, s.location, ErrReadOnly)
+	}
+	present, err := s.backend.List(ctx, "")
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(present, func(o backend.Object) bool { return o.Name == backend.Keys }) {
+		return backend.ErrChanged
+	}
+	for _, object := range present {
+		if name := path.Base(object.Name); name != "lost+found" && name != backend.Keys+backend.TempSuffix {
+			return fmt.Errorf("there is %w at %s, and it holds other files, such as %s: choose a new or empty folder", ErrNoStore, s.location, name)
+		}
+	}
+	passphrase, err := options.passphrase(true)
+	if err != nil {
+		return err
+	}
+	cost := keyring.DefaultCost()
+	if options.CheapKey {
+		cost = keyring.CheapCost()
+	}
+	file, keys := keyring.New(defaultChunkSize, cost)
+	file.SetSlot(keys, firstSlot, passphrase, true)
+	s.keys, s.slot, s.chunkSize = keys, firstSlot, file.ChunkSize
+	if err := s.writeKeyFile(ctx, nil, file); err != nil {
+		return err
+	}
+	return s.update(ctx, func(*view) error { return nil })
+}
+
+// checkSame fails unless the medium holds this store.
+func (s *Store) checkSame(ctx context.Context, medium backend.Backend) error {
+	file, _, err := readTwin(ctx, medium.Read, backend.Keys, keyring.Parse)
+	if err == nil && file.ID() != s.ID() {
+		return fmt.Errorf("%s now holds another store: put back the drive that was there", s.location)
+	}
+	return err
+}
+
+// Close releases the store, and unmounts it if it is a stick. Close its writers first.
+func (s *Store) Close() error { return s.close() }
+
+// ID is the store's identity, which copies of it share.
+func (s *Store) ID() string { return s.keyFile.Load().ID() }
+
+// ChunkSize is the length of every chunk.
+func (s *Store) ChunkSize() int64 { return s.chunkSize }
+
+// Writable reports whether both the location and the key allow writing.
+func (s *Store) Writable() bool { return s.checkWritable() == nil }
+
+func (s *Store) checkWritable() error {
+	switch {
+	case !s.keys.CanWrite():
+		return fmt.Errorf("this passphrase opens %s %w: give one that may write, or use --discard to run without saving", s.location, ErrReadOnly)
+	case !s.traits.Writable && s.traits.Remote:
+		return fmt.Errorf("%s is %w: set TRANSPART_TOKEN if the server takes writes, use --discard to run without saving, or pull the parcel", s.location, ErrReadOnly)
+	case !s.traits.Writable:
+		return fmt.Errorf("%s is %w: check its permissions and write protection, or use --discard to run without saving", s.location, ErrReadOnly)
+	}
+	return nil
+}
+
+// Remote reports whether the store is behind a URL.
+func (s *Store) Remote() bool { return s.traits.Remote }
+
+// Free returns the room that is left for chunks, if the medium tells.
+func (s *Store) Free() (bytes int64, known bool) {
+	bytes, known = s.backend.Free()
+	return max(0, bytes-s.headroom()), known
+}
+
+// headroom is kept free for the head and index, so that a full store can still be pruned.
+func (s *Store) headroom() int64 { return 1<<20 + 3*int64(len(s.view.Load().stored)) }
+
+// Traffic returns the bytes moved from and to the medium since Open.
+func (s *Store) Traffic() (read, written int64) { return s.bytesRead.Load(), s.bytesWritten.Load() }
+
+func (s *Store) read(ctx context.Context, name string) ([]byte, error) {
+	data, err := s.backend.Read(ctx, name)
+	s.bytesRead.Add(int64(len(data)))
+	return data, err
+}
+
+func (s *Store) readAt(ctx context.Context, name string, p []byte, offset int64) error {
+	s.bytesRead.Add(int64(len(p)))
+	return s.backend.ReadAt(ctx, name, p, offset)
+}
+
+func (s *Store) write(ctx context.Context, name string, data []byte) error {
+	s.bytesWritten.Add(int64(len(data)))
+	return explainFull(s.backend.Write(ctx, name, data))
+}
+
+func (s *Store) swap(ctx context.Context, name string, old, data []byte) error {
+	s.bytesWritten.Add(int64(len(data)))
+	return explainFull(s.backend.Swap(ctx, name, old, data))
+}
