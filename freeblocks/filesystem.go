@@ -6,6 +6,7 @@ import (
 	"hash/maphash"
 
 	"github.com/transpart/transpart/freeblocks/internal/ext"
+	"github.com/transpart/transpart/freeblocks/internal/ntfsfree"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/swap"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
@@ -13,6 +14,7 @@ import (
 
 var inspectors = map[string]volume.Inspector{
 	signature.Ext:  ext.Inspect,
+	signature.NTFS: ntfsfree.Inspect,
 	signature.Swap: swap.Inspect,
 }
 

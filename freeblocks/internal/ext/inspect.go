@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"math"
 
-	"github.com/transpart/transpart/freeblocks/internal/swap"
+	"github.com/transpart/transpart/freeblocks/internal/sleep"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
@@ -140,8 +140,8 @@ func (c *checker) claimInode(i inode) error {
 	if err := c.walker.walk(i); err != nil {
 		return err
 	}
-	if i.is(modeRegular) && swap.LikelyFile(i.mode(), i.uid(), i.size()) {
-		if err := c.checkSwapFile(i); err != nil {
+	if i.is(modeRegular) && sleep.LikelySwapFile(i.mode(), i.uid(), i.size()) {
+		if err := sleep.SwapFile(c.Head(i)); err != nil {
 			return err
 		}
 	}

@@ -97,12 +97,3 @@ func Inspect(d *volume.Device, found *volume.Findings) error {
 	found.Free(page, pages*page)
 	return nil
 }
-
-// Folders are the folders in the root that are searched for swap files, besides the root itself.
-var Folders = []string{"swap", "var"}
-
-// LikelyFile reports whether a file anywhere on a volume is worth a read: it
-// is large, and root's alone, as swapon advises.
-func LikelyFile(mode uint16, uid uint32, size int64) bool {
-	return uid == 0 && mode&0o077 == 0 && size >= 16<<20
-}
