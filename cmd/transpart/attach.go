@@ -1,0 +1,90 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/transpart/transpart/isr/control"
+	"github.com/transpart/transpart/isr/session"
+	"github.com/transpart/transpart/isr/store"
+)
+
+// saveRetries is how many seconds a failing save is tried again, since giving
+// up loses all that came after the last checkpoint.
+const saveRetries = 30
+
+type attachCommand struct {
+	storeFlags
+	sessionFlags
+	Socket string `required:"" placeholder:"PATH" help:"Make the NBD socket here, once the disk is ready."`
+	Parcel string `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
+}
+
+func (c attachCommand) Run(ctx context.Context) (err error) {
+	ref, err := store.ParseRef(c.Parcel)
+	if err != nil {
+		return usageError{err}
+	}
+	if err := session.CheckSocket(c.Socket); err != nil {
+		return err
+	}
+	st, err := c.open(ctx, false)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, st.Close()) }()
+	options := c.options()
+	options.Notify = func(event session.Event) { fmt.Fprintln(os.Stderr, event.Message) }
+	s, err := session.Open(ctx, st, ref, options)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	if v := s.Version(); v.Suspended != nil && !c.Discard {
+		fmt.Fprintf(os.Stderr, "%s@%d is suspended. If its disk changes, the new version will boot afresh.\n", v.Name, v.Number)
+	}
+	return c.serveDisk(ctx, s, c.Socket)
+}
+
+// serveDisk serves until it is told to stop, and then saves.
+func (f sessionFlags) serveDisk(ctx context.Context, s *session.Session, socket string) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	server, err := control.Serve(f.Control, s, stop)
+	if err != nil {
+		return err
+	}
+	defer server.Close()
+	if err := s.Serve(ctx, f.cache(), socket, session.Boot); err != nil {
+		return err
+	}
+	fmt.Fprintf(os.Stderr, "Serving %s on nbd+unix:///?socket=%s\n", s.Version().Name, socket)
+	<-ctx.Done()
+
+	stopped := s.StopServing()
+	result, err := saveDisk(context.WithoutCancel(ctx), s)
+	server.Report(result, err)
+	f.report(s)
+	if err == nil {
+		printResult(result)
+	}
+	return errors.Join(err, stopped)
+}
+
+func saveDisk(ctx context.Context, s *session.Session) (control.Result, error) {
+	for try := 0; ; try++ {
+		v, added, err := s.Save(ctx, store.Detached, nil)
+		switch {
+		case err == nil:
+			return control.Result{Parcel: v.Name, Version: v.Number, Added: added}, nil
+		case try == saveRetries:
+			return control.Result{}, fmt.Errorf("the changes since the last checkpoint are not saved: %w", err)
+		case try == 0:
+			fmt.Fprintf(os.Stderr, "Saving failed: %v\nTrying again for %d s, so that you can put that right.\n", err, saveRetries)
+		}
+		time.Sleep(time.Second)
+	}
+}
