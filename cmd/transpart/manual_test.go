@@ -1,0 +1,52 @@
+package main
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/transpart/transpart/internal/testenv"
+)
+
+func TestBashCompletes(t *testing.T) {
+	const script = `source <("$0" completion bash); COMP_WORDS=("$0" "$@"); COMP_CWORD=$#; _transpart "$0"; echo "${COMPREPLY[*]}"`
+	for typed, want := range map[string]string{
+		"ru":                       "run",
+		"comp":                     "completion",
+		"completion ":              "bash fish zsh",
+		"run --cd":                 "--cdrom",
+		"run --display ":           "auto fullscreen none window",
+		"run --display = w":        "window",
+		"run --display =":          "auto fullscreen none window",
+		"run --display=n":          "--display=none",
+		"run --store ":             "",
+		"run --store set --emu":    "--emulate",
+		"run --emulate --network ": "nat none",
+		"run work ":                "",
+		"nonsense ":                "",
+	} {
+		args := append([]string{"-c", script, testenv.Binary(t)}, strings.Split(typed, " ")...)
+		if got := strings.TrimSpace(testenv.Run(t, "bash", args...)); got != want {
+			t.Errorf("%q completes to %q, want %q", typed, got, want)
+		}
+	}
+}
+
+func TestManPageFormatsWithoutWarnings(t *testing.T) {
+	page := filepath.Join(t.TempDir(), "transpart.1")
+	if err := os.WriteFile(page, []byte(testenv.Run(t, testenv.Binary(t), "man")), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	groff := testenv.Tool(t, "groff")
+	if warnings, err := exec.Command(groff, "-man", "-Tascii", "-ww", "-z", page).CombinedOutput(); err != nil || len(warnings) > 0 {
+		t.Errorf("groff: %v\n%s", err, warnings)
+	}
+	text := testenv.Run(t, groff, "-man", "-Tascii", "-P-cbou", page)
+	for _, want := range []string{"run ", "--cdrom", "One of: nat, none.", "TRANSPART_PASSPHRASE"} {
+		if !strings.Contains(text, want) {
+			t.Errorf("the page lacks %q", want)
+		}
+	}
+}
