@@ -19,8 +19,7 @@ var uefiBuilds = []struct{ code, variables string }{
 }
 
 // loadFirmware finds UEFI's code, and loads the parcel's variables or a new machine's.
-func (g *Guest) loadFirmware(ctx context.Context) error {
-	state := g.session.Version().State
+func (g *Guest) loadFirmware(ctx context.Context, variables store.Image) error {
 	if g.plan.hardware.Firmware != store.UEFI && g.plan.settings.Firmware != store.UEFI {
 		return nil
 	}
@@ -30,10 +29,10 @@ func (g *Guest) loadFirmware(ctx context.Context) error {
 			continue
 		}
 		g.uefi = build.code
-		if state.Variables.Size == 0 {
+		if variables.Size == 0 {
 			g.variables, err = fileInRAM("UEFI variables", fresh)
 		} else {
-			g.variables, err = loadImage(ctx, g.session.Store(), "UEFI variables", state.Variables, nil)
+			g.variables, err = loadImage(ctx, g.session.Store(), "UEFI variables", variables, nil)
 		}
 		return err
 	}

@@ -38,6 +38,7 @@ type Guest struct {
 	paused    bool       // by Pause
 	drives    []*Drive
 	saved     *store.Version
+	departed  bool
 	dismissed bool // QEMU was ended on purpose
 }
 
@@ -47,25 +48,28 @@ type Guest struct {
 // After a *ResumeError it may be called again with Config.ColdBoot, and after
 // store.ErrFull with Config.NoReserve.
 func Prepare(ctx context.Context, s *session.Session, config Config) (*Guest, error) {
+	return prepare(ctx, s, config, s.Version().State)
+}
+
+func prepare(ctx context.Context, s *session.Session, config Config, state store.State) (*Guest, error) {
 	if _, err := (qemu.Jail{Root: config.Root}).Find(); err != nil {
 		return nil, err
 	}
 	g := &Guest{session: s, config: config, clockWrong: make(chan struct{}, 1)}
-	if err := g.prepare(ctx); err != nil {
+	if err := g.load(ctx, state); err != nil {
 		return nil, errors.Join(err, g.Close())
 	}
 	return g, nil
 }
 
-func (g *Guest) prepare(ctx context.Context) (err error) {
-	state := g.session.Version().State
+func (g *Guest) load(ctx context.Context, state store.State) (err error) {
 	if g.plan, err = thisHost(g.config).plan(state, g.config); err != nil {
 		return err
 	}
 	if err := g.reserve(); err != nil {
 		return err
 	}
-	if err := g.loadFirmware(ctx); err != nil {
+	if err := g.loadFirmware(ctx, state.Variables); err != nil {
 		return err
 	}
 	if !g.plan.resume {

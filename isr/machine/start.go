@@ -48,7 +48,7 @@ func (g *Guest) StartCold(ctx context.Context, cache session.Cache) error {
 	}
 	closeAll(g.ram, g.devices, g.variables)
 	g.config.ColdBoot = true
-	if err := g.prepare(ctx); err != nil {
+	if err := g.load(ctx, g.session.Version().State); err != nil {
 		return err
 	}
 	return g.Start(ctx, cache)

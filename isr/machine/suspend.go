@@ -28,6 +28,9 @@ func (g *Guest) finish(ctx context.Context, withMemory bool) (store.Version, err
 	if g.saved != nil {
 		return *g.saved, nil
 	}
+	if g.departed {
+		return store.Version{}, ErrDeparted
+	}
 	version, err := g.save(ctx, withMemory)
 	if err != nil {
 		return store.Version{}, errors.Join(err, g.thaw(context.WithoutCancel(ctx)))
@@ -94,14 +97,14 @@ func (g *Guest) thaw(ctx context.Context) error {
 }
 
 func (g *Guest) addMemory(ctx context.Context, state *store.State, devices *os.File) (err error) {
-	suspended := store.Suspended{Machine: g.plan.hardware, Accelerator: g.plan.accelerator(), QEMU: g.qemu.Version()}
+	suspended := g.Running().Suspended
 	if suspended.Devices, err = saveImage(ctx, g.session.Writer(), devices, nil); err != nil {
 		return fmt.Errorf("saving the guest's devices: %w", err)
 	}
 	if suspended.Memory, err = saveImage(ctx, g.session.Writer(), g.ram, g.config.Progress); err != nil {
 		return fmt.Errorf("saving the guest's memory: %w", err)
 	}
-	state.Suspended = &suspended
+	state.Suspended = suspended
 	return nil
 }
 
