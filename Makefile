@@ -8,8 +8,14 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),env,sudo env PATH='$(PATH)' CGO_ENABL
 GO_TEST := $(AS_ROOT) go test -p 1 -count 1
 PACKAGES ?= ./...
 BENCH ?= .
+PREFIX ?= /usr/local
+SHARE = $(DESTDIR)$(PREFIX)/share
+ZSH_FUNCTIONS = $(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)
+# A Debian version starts with a digit, and a later commit must sort later.
+DEB_VERSION = $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | sed 's/^v//; s/-/+/; s/-/./' | grep . || \
+	echo "0~git$$(git rev-list --count HEAD 2>/dev/null || echo 0)")
 
-.PHONY: all go binary test test-long bench lint clean
+.PHONY: all go binary test test-long bench lint install install-files uninstall deb clean
 all: binary
 
 go:
@@ -43,6 +49,40 @@ lint: build/tools/golangci-lint
 	go vet ./...
 	build/tools/golangci-lint run ./...
 	shellcheck $$(git grep -lE '^#!.*\b(ba)?sh\b' -- ':!*.go' ':!*.md')
+
+install:
+	@scripts/install-packages run
+	$(MAKE) install-files
+
+# The binary finds the stick's system in ../share/transpart.
+install-files: all
+	install -D build/bin/transpart '$(DESTDIR)$(PREFIX)/bin/transpart'
+	rm -rf '$(SHARE)/transpart' '$(SHARE)/doc/transpart'
+	install -d '$(SHARE)/transpart' '$(SHARE)/doc/transpart'
+	cp -R build/share/transpart/. '$(SHARE)/transpart'
+	cp -R README.md docs '$(SHARE)/doc/transpart'
+	go run ./packaging/licences LICENSE ./cmd/... ./initramfs/... >'$(SHARE)/doc/transpart/copyright'
+	chmod -R u=rwX,go=rX '$(SHARE)/transpart' '$(SHARE)/doc/transpart'
+	build/bin/transpart man >build/transpart.1 && gzip -9nf build/transpart.1
+	for shell in bash zsh fish; do build/bin/transpart completion $$shell >build/completion.$$shell || exit; done
+	install -Dm644 build/transpart.1.gz '$(SHARE)/man/man1/transpart.1.gz'
+	install -Dm644 build/completion.bash '$(SHARE)/bash-completion/completions/transpart'
+	install -Dm644 build/completion.zsh '$(SHARE)/zsh/$(ZSH_FUNCTIONS)/_transpart'
+	install -Dm644 build/completion.fish '$(SHARE)/fish/vendor_completions.d/transpart.fish'
+
+uninstall:
+	rm -f '$(DESTDIR)$(PREFIX)/bin/transpart' '$(SHARE)/man/man1/transpart.1.gz' '$(SHARE)/bash-completion/completions/transpart' \
+		'$(SHARE)/zsh/$(ZSH_FUNCTIONS)/_transpart' '$(SHARE)/fish/vendor_completions.d/transpart.fish'
+	rm -rf '$(SHARE)/transpart' '$(SHARE)/doc/transpart'
+
+build/tools/nfpm: | go
+	GOBIN='$(CURDIR)/build/tools' go install github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.47.0
+
+deb: build/tools/nfpm
+	rm -rf build/deb build/transpart_*.deb
+	$(MAKE) install-files DESTDIR=build/deb PREFIX=/usr
+	DEB_VERSION='$(DEB_VERSION)' build/tools/nfpm package --config packaging/nfpm.yaml --packager deb --target build
+	rm -rf build/deb
 
 clean:
 	rm -rf build

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -84,7 +85,7 @@ func (s *seat) close() {
 	}
 }
 
-// attend stays with a started guest until it is saved. Nothing else ends it,
+// attend stays with a started guest until it is saved or has moved away. Nothing else ends it,
 // since leaving would lose the guest's memory and its latest changes.
 func (s *seat) attend(ctx context.Context, flags sessionFlags, current *session.Session, guest *machine.Guest) error {
 	ctx = context.WithoutCancel(ctx)
@@ -101,8 +102,11 @@ func (s *seat) attend(ctx context.Context, flags sessionFlags, current *session.
 		sayf("To suspend, press Ctrl-C here or send SIGTERM to process %d.", os.Getpid())
 	}
 	opened := current.Version().Number
-	v := s.awaitSave(ctx, guest)
+	v, departed := s.awaitSave(ctx, guest)
 	keyboard.Close()
+	if departed {
+		return nil
+	}
 	s.server.Report(control.Result{Parcel: v.Name, Version: v.Number, Added: v.Number != opened}, nil)
 	flags.report(current)
 	switch {
@@ -121,7 +125,7 @@ func (s *seat) attend(ctx context.Context, flags sessionFlags, current *session.
 	return nil
 }
 
-func (s *seat) awaitSave(ctx context.Context, guest *machine.Guest) store.Version {
+func (s *seat) awaitSave(ctx context.Context, guest *machine.Guest) (v store.Version, departed bool) {
 	const retryInterval = 5 * time.Second
 	var (
 		off   = guest.Done()
@@ -138,8 +142,8 @@ func (s *seat) awaitSave(ctx context.Context, guest *machine.Guest) store.Versio
 		s.bar = progress.New("Saving memory")
 		v, err := guest.Suspend(ctx)
 		s.endProgress()
-		if err == nil {
-			return v
+		if err == nil || errors.Is(err, machine.ErrDeparted) {
+			return v, err != nil
 		}
 		s.server.Report(control.Result{}, err)
 		switch {
