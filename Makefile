@@ -15,14 +15,24 @@ ZSH_FUNCTIONS = $(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)
 DEB_VERSION = $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | sed 's/^v//; s/-/+/; s/-/./' | grep . || \
 	echo "0~git$$(git rev-list --count HEAD 2>/dev/null || echo 0)")
 
-.PHONY: all go binary test test-long bench lint install install-files uninstall deb clean
-all: binary
+.PHONY: all go binary system demo test test-long bench lint install install-files uninstall deb clean
+all: binary system
 
 go:
 	@scripts/find-go
 
 binary: go
 	go build -ldflags '-s -w -X main.version=$(VERSION)' -o build/bin/transpart ./cmd/transpart
+
+# SYSTEM_PACKAGES adds Debian packages to the stick's system, such as firmware.
+system: go
+	@scripts/install-packages build
+	go run ./image/internal/mksystem -out build/share/transpart -packages '$(SYSTEM_PACKAGES)'
+
+demo:
+	@scripts/install-packages build run demo
+	$(MAKE) all
+	go run ./internal/demo
 
 test:
 	@scripts/install-packages build run demo test

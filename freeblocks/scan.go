@@ -113,7 +113,12 @@ func (s *scanner) report(disks []Disk) Report {
 		}
 		report.Volumes = append(report.Volumes, v)
 	}
-	for _, c := range choose(candidates, disks, s.options) {
+	report.add(choose(candidates, disks, s.options), disks)
+	return report
+}
+
+func (report *Report) add(chosen []candidate, disks []Disk) {
+	for _, c := range chosen {
 		extent := Extent{Disk: disks[c.Disk].Name, Offset: c.Offset, Length: c.Length}
 		for _, mirror := range c.Mirrors {
 			extent.Mirrors = append(extent.Mirrors, Mirror{disks[mirror.Disk].Name, mirror.Offset})
@@ -122,7 +127,6 @@ func (s *scanner) report(disks []Disk) Report {
 		report.Volumes[c.volume].LentBytes += c.Length
 		report.TotalBytes += c.Length
 	}
-	return report
 }
 
 func spans(l layout.Layout, disks []Disk) []Span {

@@ -87,6 +87,13 @@ func (d *Dialog) turn(page Page, replies chan reply) *Shown {
 	return &Shown{Page: page, Turn: d.turns, replies: replies}
 }
 
+// Current returns the kind of the leader's page.
+func (d *Dialog) Current() ID {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	return d.stack[0].ID
+}
+
 // Show shows a page that asks nothing.
 func (d *Dialog) Show(page Page) {
 	d.change(func() { d.stack[0] = d.turn(page, nil) })

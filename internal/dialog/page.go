@@ -54,6 +54,10 @@ const (
 	Boot     = "boot"
 	Resume   = "resume"
 	Suspend  = "suspend"
+	Emulate  = "emulate"
+	ShutDown = "shutdown"
+	HandOver = "drive"
+	TakeBack = "eject"
 	DiskOnly = "disk"
 	PowerOff = "off"
 )

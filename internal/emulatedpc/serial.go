@@ -99,7 +99,12 @@ func (pc *PC) Begin(ctx context.Context, answers Answers) error {
 			if !chosen {
 				answer = dialog.Borrow
 			}
-		case dialog.BadSettings, dialog.Layout, dialog.Parcel, dialog.Recovery, dialog.NoKVM, dialog.NothingToLend,
+		case dialog.Parcel:
+			if answer != "" && !slices.ContainsFunc(page.Text, func(line string) bool { return strings.HasPrefix(line, answer+" ") }) {
+				page.Title = fmt.Sprintf("The stick has no parcel %s. It has these", answer)
+				return &PageError{page}
+			}
+		case dialog.BadSettings, dialog.Layout, dialog.Recovery, dialog.NoKVM, dialog.NothingToLend,
 			dialog.CannotResume, dialog.NearlyFull, dialog.Notice:
 		default:
 			continue
@@ -116,13 +121,15 @@ func (pc *PC) Choose(ctx context.Context, key string) error {
 		if _, err := pc.input.Write([]byte{dialog.MenuKey}); err != nil {
 			return err
 		}
-		page, err := pc.Await(ctx, dialog.Menu, dialog.NearlyFull, dialog.Running)
+		page, err := pc.Await(ctx, dialog.Menu, dialog.NearlyFull, dialog.Notice, dialog.Running, dialog.Saving)
 		switch {
 		case err != nil:
 			return err
 		case page.ID == dialog.Menu:
 			return pc.Answer(key)
-		case page.ID == dialog.NearlyFull: // it covers the guest, and swallows the key
+		case page.ID == dialog.Saving: // the guest has stopped by itself
+			return nil
+		case page.ID != dialog.Running: // it covers the guest, and swallows the key
 			if err := pc.Answer(""); err != nil {
 				return err
 			}

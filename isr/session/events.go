@@ -21,10 +21,12 @@ type EventKind int
 const (
 	// Checkpointed says that a checkpoint is durable and has been read back.
 	Checkpointed EventKind = iota
-	// Warning needs the user's attention, such as a store that is nearly full.
+	// Warning needs the user's attention, such as checkpoints that lag.
 	Warning
 	// Failure says that the disk could not be read, written or saved.
 	Failure
+	// NearlyFull is the warning that the store will soon have no room for changes.
+	NearlyFull
 )
 
 // quietTime keeps a guest that retries from flooding the user with failures.
@@ -63,7 +65,7 @@ func (s *Session) observer() live.Observer {
 			}
 		},
 		NearlyFull: func(room int64) {
-			s.notices.send(Event{Warning, fmt.Sprintf("The store is nearly full: it has room for %v of changes. "+
+			s.notices.send(Event{NearlyFull, fmt.Sprintf("The store is nearly full: it has room for %v of changes. "+
 				"Delete files in the guest, or stop and make room with `transpart prune`.", bytesize.Size(room))})
 		},
 	}

@@ -1,0 +1,85 @@
+// Package display runs the PC's screen: the text console for the dialogue, and
+// an X server on the firmware's framebuffer for the guest.
+package display
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+
+	"golang.org/x/sys/unix"
+)
+
+// ConsolePath is the virtual console of the dialogue.
+const ConsolePath = "/dev/tty1"
+
+const (
+	dialogueConsole, guestConsole = 1, 2
+
+	vtActivate = 0x5606 // VT_ACTIVATE
+)
+
+// Size returns the framebuffer's size in pixels, or zeros on a PC that has none.
+func Size() (width, height int) {
+	content, _ := os.ReadFile("/sys/class/graphics/fb0/virtual_size")
+	_, _ = fmt.Sscanf(string(content), "%d,%d", &width, &height)
+	return width, height
+}
+
+// HasConsole reports whether there is a screen for text, with or without a framebuffer.
+func HasConsole() bool {
+	width, _ := Size()
+	name, _ := os.ReadFile("/sys/class/vtconsole/vtcon0/name")
+	return width > 0 || bytes.Contains(name, []byte("VGA"))
+}
+
+// SetFont picks the largest font that leaves room for the longest page.
+func SetFont(ctx context.Context) error {
+	const columns, rows = 90, 30
+	width, height := Size()
+	size := "16"
+	for _, glyph := range []struct{ height, width int }{{20, 10}, {24, 12}, {28, 14}, {32, 16}} {
+		if width/glyph.width >= columns && height/glyph.height >= rows {
+			size = fmt.Sprintf("%dx%d", glyph.height, glyph.width)
+		}
+	}
+	return run(ctx, "setfont", "-C", ConsolePath, "/usr/share/consolefonts/Uni2-TerminusBold"+size+".psf")
+}
+
+// SetLayout loads the keymap with the given code.
+func SetLayout(ctx context.Context, code string) error {
+	return run(ctx, "loadkeys", "--unicode", "--console", ConsolePath, "/usr/share/keymaps/"+code+".map")
+}
+
+// ShowDialogue brings the text console to the front.
+func ShowDialogue() error { return activate(dialogueConsole) }
+
+// Reclaim is ShowDialogue for when an X server may have died with the screen.
+func Reclaim() error {
+	const setMode, textMode = 0x4b3a, 0 // KDSETMODE, KD_TEXT
+	current, err := os.OpenFile("/dev/tty0", os.O_WRONLY|unix.O_NOCTTY, 0)
+	if err != nil {
+		return err
+	}
+	defer current.Close()
+	return errors.Join(unix.IoctlSetInt(int(current.Fd()), setMode, textMode), ShowDialogue())
+}
+
+func activate(number int) error {
+	console, err := os.OpenFile(ConsolePath, os.O_WRONLY|unix.O_NOCTTY, 0)
+	if err != nil {
+		return err
+	}
+	defer console.Close()
+	return unix.IoctlSetInt(int(console.Fd()), vtActivate, number)
+}
+
+func run(ctx context.Context, program string, args ...string) error {
+	if output, err := exec.CommandContext(ctx, program, args...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(output))
+	}
+	return nil
+}

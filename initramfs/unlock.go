@@ -1,0 +1,134 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"log"
+
+	"github.com/transpart/transpart/initramfs/internal/display"
+	"github.com/transpart/transpart/initramfs/internal/medium"
+	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/passphrase"
+	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/isr/store"
+)
+
+// unlock opens the stick's store, or makes one on a stick that has none.
+// Nothing is written to the stick until the passphrase is known to be right.
+func (a *appliance) unlock(ctx context.Context) error {
+	a.later(a.stick.Unmount)
+	secret, err := a.learnPassphrase(ctx)
+	if err != nil {
+		return err
+	}
+	if err := a.mountStore(ctx, medium.ReadWrite); err != nil {
+		return err
+	}
+	if err := a.stick.Grow(); err != nil {
+		log.Print(err) // the stick works at its old size, and the next start tries again
+	}
+	a.store, err = store.Open(ctx, medium.StoreFolder, store.Options{
+		Passphrase:  func(bool) ([]byte, error) { return secret, nil },
+		Create:      true,
+		Unavailable: a.awaitStick,
+	})
+	if err != nil {
+		return storeFailure(err)
+	}
+	a.later(a.store.Close)
+	return nil
+}
+
+func storeFailure(err error) error {
+	if errors.Is(err, store.ErrFull) {
+		return &failure{"The stick is full", err, "Do that on a Linux PC, with the stick as --store. Nothing was changed."}
+	}
+	return &failure{"The stick's store cannot be used", err, "Check it on a Linux PC with `transpart verify`, giving the stick as --store."}
+}
+
+func (a *appliance) learnPassphrase(ctx context.Context) ([]byte, error) {
+	for layout := a.settings.Layout; ; layout = "" {
+		if err := a.chooseLayout(ctx, layout); err != nil {
+			return nil, err
+		}
+		if secret, err := a.askPassphrase(ctx); !errors.Is(err, dialog.ErrBack) {
+			return secret, err
+		}
+	}
+}
+
+// chooseLayout asks unless it is given a layout's code.
+func (a *appliance) chooseLayout(ctx context.Context, code string) (err error) {
+	if a.screen == nil {
+		return nil
+	}
+	if code == "" {
+		page := dialog.Page{ID: dialog.Layout, Title: "Which keyboard is this?", Text: []string{"The layout is for your passphrase. The guest keeps its own."}}
+		for _, known := range settings.Layouts {
+			page.Choices = append(page.Choices, dialog.Choice{Key: known.Code, Label: known.Name})
+		}
+		if code, err = a.dialog.Ask(ctx, page); err != nil {
+			return err
+		}
+	}
+	return display.SetLayout(ctx, code)
+}
+
+func (a *appliance) askPassphrase(ctx context.Context) (secret []byte, err error) {
+	page := dialog.Page{ID: dialog.Passphrase, Title: "Unlock your stick", Text: []string{"Type your passphrase."}}
+	for {
+		if err := a.mountStore(ctx, medium.ReadOnly); err != nil {
+			return nil, err
+		}
+		var unanswered error
+		trial, err := store.Open(ctx, medium.StoreFolder, store.Options{Passphrase: func(bool) ([]byte, error) {
+			if secret, unanswered = a.askSecret(ctx, page); unanswered == nil {
+				a.dialog.Show(dialog.Page{ID: dialog.Unlocking, Title: "Unlocking"})
+			}
+			return secret, unanswered
+		}})
+		switch {
+		case unanswered != nil:
+			return nil, unanswered
+		case err == nil:
+			return secret, trial.Close()
+		case !a.stick.Mounted(): // it was pulled out meanwhile
+		case errors.Is(err, store.ErrNoStore):
+			return a.askNewPassphrase(ctx)
+		case errors.Is(err, store.ErrWrongPassphrase):
+			page = dialog.Page{ID: dialog.TryAgain, Tone: dialog.Warning, Title: "Wrong passphrase", Text: []string{
+				"It does not open the store on this stick. Check Caps Lock and the keyboard layout, and type it again. The recovery key works here too.",
+			}}
+		default:
+			return nil, storeFailure(err)
+		}
+	}
+}
+
+func (a *appliance) askSecret(ctx context.Context, page dialog.Page) ([]byte, error) {
+	page.Secret = true
+	for {
+		typed, err := a.dialog.Ask(ctx, page)
+		if typed != "" || err != nil {
+			return passphrase.Normalize([]byte(typed)), err
+		}
+	}
+}
+
+func (a *appliance) askNewPassphrase(ctx context.Context) ([]byte, error) {
+	page := dialog.Page{ID: dialog.NewPassphrase, Title: "This stick is new", Text: []string{
+		"Choose a passphrase of several words. It protects all that is on the stick, and without it nothing can be recovered.",
+	}}
+	for {
+		first, err := a.askSecret(ctx, page)
+		if err != nil {
+			return nil, err
+		}
+		second, err := a.askSecret(ctx, dialog.Page{ID: dialog.SamePassphrase, Title: "This stick is new", Text: []string{"Type the same passphrase again."}})
+		if err != nil || bytes.Equal(first, second) {
+			return first, err
+		}
+		page.Tone, page.Title = dialog.Warning, "The two passphrases differ"
+	}
+}
