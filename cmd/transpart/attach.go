@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/isr/control"
+	"github.com/transpart/transpart/isr/machine"
+	"github.com/transpart/transpart/isr/migrate"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -46,23 +49,38 @@ func (c attachCommand) Run(ctx context.Context) (err error) {
 	if v := s.Version(); v.Suspended != nil && !c.Discard {
 		fmt.Fprintf(os.Stderr, "%s@%d is suspended. If its disk changes, the new version will boot afresh.\n", v.Name, v.Number)
 	}
-	return c.serveDisk(ctx, s, c.Socket)
+	return c.serveDisk(ctx, s, c.Socket, c.known, nil)
 }
 
-// serveDisk serves until it is told to stop, and then saves.
-func (f sessionFlags) serveDisk(ctx context.Context, s *session.Session, socket string) error {
+// serveDisk serves until the disk moves to another PC, or until it is told to
+// stop, and then saves. A disk that has arrived from one is served already.
+func (f sessionFlags) serveDisk(ctx context.Context, s *session.Session, socket string, passphrase []byte, arrival *migrate.Arrival) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	server, err := control.Serve(f.Control, s, stop)
-	if err != nil {
+	if err != nil && arrival == nil {
 		return err
+	} else if err != nil {
+		sayf("The disk is served without its control socket: %v", err)
 	}
 	defer server.Close()
-	if err := s.Serve(ctx, f.cache(), socket, session.Boot); err != nil {
-		return err
+	source := migrate.NewSource(s, nil, arrival)
+	source.Handle(server, passphrase)
+	if arrival == nil {
+		if err := s.Serve(ctx, f.cache(), socket, session.Boot); err != nil {
+			return err
+		}
 	}
 	fmt.Fprintf(os.Stderr, "Serving %s on nbd+unix:///?socket=%s\n", s.Version().Name, socket)
-	<-ctx.Done()
+	select {
+	case <-ctx.Done():
+	case <-source.Moved():
+	}
+	if over, err := awaitDeparture(ctx, source, s); over {
+		server.Report(control.Result{}, cmp.Or(err, machine.ErrDeparted))
+		f.report(s)
+		return err
+	}
 
 	stopped := s.StopServing()
 	result, err := saveDisk(context.WithoutCancel(ctx), s)

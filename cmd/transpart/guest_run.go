@@ -56,7 +56,7 @@ func (c *runCommand) Run(ctx context.Context) (err error) {
 	if err := seat.listen(c.Control, s); err != nil {
 		return err
 	}
-	seat.config.ColdBoot = c.ColdBoot
+	seat.config.ColdBoot, seat.passphrase = c.ColdBoot, c.known
 	guest, err := c.prepare(ctx, s, seat.config)
 	if err != nil {
 		return err

@@ -1,8 +1,8 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -13,6 +13,7 @@ import (
 	"github.com/transpart/transpart/internal/progress"
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/machine"
+	"github.com/transpart/transpart/isr/migrate"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -33,6 +34,10 @@ type seat struct {
 	server   *control.Server
 	requests chan os.Signal
 	bar      *progress.Bar
+
+	// For migration: the store's passphrase, and how the guest came if it came from another PC.
+	passphrase []byte
+	arrival    *migrate.Arrival
 }
 
 func (f guestFlags) takeSeat() (*seat, error) {
@@ -89,6 +94,8 @@ func (s *seat) close() {
 // since leaving would lose the guest's memory and its latest changes.
 func (s *seat) attend(ctx context.Context, flags sessionFlags, current *session.Session, guest *machine.Guest) error {
 	ctx = context.WithoutCancel(ctx)
+	source := migrate.NewSource(current, guest, s.arrival)
+	source.Handle(s.server, s.passphrase)
 	if s.drive != nil {
 		if _, err := guest.Plug(ctx, s.drive, false); err != nil {
 			sayf("The guest runs without its drive: %v", err)
@@ -102,10 +109,12 @@ func (s *seat) attend(ctx context.Context, flags sessionFlags, current *session.
 		sayf("To suspend, press Ctrl-C here or send SIGTERM to process %d.", os.Getpid())
 	}
 	opened := current.Version().Number
-	v, departed := s.awaitSave(ctx, guest)
+	v, departed, err := s.awaitSave(ctx, current, guest, source)
 	keyboard.Close()
 	if departed {
-		return nil
+		s.server.Report(control.Result{}, cmp.Or(err, machine.ErrDeparted))
+		flags.report(current)
+		return err
 	}
 	s.server.Report(control.Result{Parcel: v.Name, Version: v.Number, Added: v.Number != opened}, nil)
 	flags.report(current)
@@ -125,26 +134,49 @@ func (s *seat) attend(ctx context.Context, flags sessionFlags, current *session.
 	return nil
 }
 
-func (s *seat) awaitSave(ctx context.Context, guest *machine.Guest) (v store.Version, departed bool) {
+// stopMigrations is awaitDeparture for a user who has asked to suspend, or may yet.
+func (s *seat) stopMigrations(ctx context.Context, current *session.Session, source *migrate.Source, asked bool) (bool, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	if asked {
+		cancel()
+	}
+	go func() {
+		select {
+		case <-s.requests:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	return awaitDeparture(ctx, source, current)
+}
+
+func (s *seat) awaitSave(ctx context.Context, current *session.Session, guest *machine.Guest, source *migrate.Source) (v store.Version, departed bool, err error) {
 	const retryInterval = 5 * time.Second
 	var (
 		off   = guest.Done()
 		retry <-chan time.Time // set once the guest is off
 	)
 	for {
+		asked := false
 		select {
 		case <-s.requests:
+			asked = true
 			sayf("\nSaving...")
 		case <-off:
 			off = nil
 		case <-retry:
 		}
+		if over, err := s.stopMigrations(ctx, current, source, asked); over {
+			return v, true, err
+		}
 		s.bar = progress.New("Saving memory")
 		v, err := guest.Suspend(ctx)
 		s.endProgress()
-		if err == nil || errors.Is(err, machine.ErrDeparted) {
-			return v, err != nil
+		if err == nil {
+			return v, false, nil
 		}
+		source.Resume()
 		s.server.Report(control.Result{}, err)
 		switch {
 		case off != nil:

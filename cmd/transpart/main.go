@@ -28,6 +28,7 @@ type commandLine struct {
 	Stick   stickCommands   `embed:"" group:"Sticks"`
 	Session sessionCommands `embed:"" group:"Running a parcel"`
 	Guest   guestCommands   `embed:"" group:"Running a parcel"`
+	Migrate migrateCommands `embed:"" group:"Running a parcel"`
 	Store   storeCommands   `embed:"" group:"Parcels and stores"`
 	Scan    scanCommands    `embed:"" group:"Host disks"`
 	Borrow  borrowCommands  `embed:"" group:"Host disks"`

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"os"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -87,3 +89,12 @@ func (g *Guest) Arrive(ctx context.Context, cache session.Cache, socket *os.File
 
 // TakeOver lets a guest that has arrived run. From then on it is a started guest.
 func (g *Guest) TakeOver(ctx context.Context) error { return g.run(ctx) }
+
+// MemoryInUse returns how much of its memory the started guest has touched, which is about what Depart sends.
+func (g *Guest) MemoryInUse() int64 {
+	var info unix.Stat_t
+	if unix.Fstat(int(g.ram.Fd()), &info) != nil {
+		return g.plan.hardware.Memory
+	}
+	return info.Blocks * 512
+}

@@ -179,7 +179,7 @@ func (s *Session) StopServing() error {
 // Save adds a version if anything has changed, and returns the parcel's
 // version either way. Nothing may write to the disk meanwhile. If add is given,
 // it completes the state, such as with the guest's memory. Without it the
-// version has none, unless the cause is store.Detached and nothing changed.
+// version has none, unless the cause is Detached or Migrated and nothing changed.
 //
 // After an error nothing is lost, and Save can be called again.
 func (s *Session) Save(ctx context.Context, cause store.Cause, add func(context.Context, *store.State) error) (v store.Version, added bool, err error) {
@@ -188,7 +188,7 @@ func (s *Session) Save(ctx context.Context, cause store.Cause, add func(context.
 		return s.Version(), false, errors.New("the session has not begun to serve")
 	}
 	if s.writer != nil {
-		saved, err := disk.Save(ctx, cause, cause == store.Detached, add)
+		saved, err := disk.Save(ctx, cause, cause == store.Detached || cause == store.Migrated, add)
 		if err != nil {
 			return s.Version(), false, err
 		}

@@ -56,6 +56,8 @@ type saver struct {
 	spilled   bool        // the cache has let go of chunks that no checkpoint holds
 	lost      error       // and the store has lost them
 
+	note string // for the log; a version with one is added even if nothing changed
+
 	staged  stagedHashes
 	heat    *history.Heat
 	learned uint64 // accesses of the history
@@ -227,6 +229,13 @@ func (s *saver) sink(ctx context.Context) cache.Sink {
 	}
 }
 
+// Note sets a line for the log of the version that Save will add.
+func (d *Disk) Note(text string) {
+	if d.saver != nil {
+		d.saver.note = text
+	}
+}
+
 // Saved is the outcome of Save.
 type Saved struct {
 	Version store.Version // if Added
@@ -278,10 +287,10 @@ func (s *saver) commit(ctx context.Context, next store.State, cause store.Cause,
 	if keepMemory && withMemory.Equal(s.committed) {
 		next = withMemory
 	}
-	if !s.ahead && next.Equal(s.committed) {
+	if !s.ahead && s.note == "" && next.Equal(s.committed) {
 		return nil
 	}
-	if saved.Version, err = s.writer.Commit(ctx, next, cause); err != nil {
+	if saved.Version, err = s.writer.CommitNote(ctx, next, cause, s.note); err != nil {
 		return err
 	}
 	saved.Added, s.committed, s.ahead, s.spilled = true, next, false, false

@@ -94,6 +94,9 @@ func (d *Disk) History() *history.Log { return d.history }
 // Direct is the disk behind any Intercept, and its requests stay out of the history.
 func (d *Disk) Direct() nbd.Device { return direct{d.cache, d} }
 
+// EndProfile keeps later reads out of the profile, since not all will be the guest's.
+func (d *Disk) EndProfile() { d.fetcher.recorder.End() }
+
 // Stored returns a chunk's hash if the store has the chunk as it is now.
 func (d *Disk) Stored(ctx context.Context, chunk int64) (hash store.Hash, clean bool, err error) {
 	for {

@@ -15,6 +15,7 @@ type FirstRead struct {
 type Recorder struct {
 	made  time.Time
 	next  atomic.Int64
+	ended atomic.Bool
 	slots [maxRows]struct{ chunk, at atomic.Int64 } // at is 0 until both are set
 }
 
@@ -23,11 +24,17 @@ func NewRecorder() *Recorder { return &Recorder{made: time.Now()} }
 
 // Note takes no lock and allocates nothing.
 func (r *Recorder) Note(chunk int64) {
+	if r.ended.Load() {
+		return
+	}
 	if i := r.next.Add(1) - 1; i < maxRows {
 		r.slots[i].chunk.Store(chunk)
 		r.slots[i].at.Store(int64(time.Since(r.made)) + 1)
 	}
 }
+
+// End leaves later reads out.
+func (r *Recorder) End() { r.ended.Store(true) }
 
 // Run returns what was noted so far.
 func (r *Recorder) Run() []FirstRead {
