@@ -34,7 +34,7 @@ func (c attachCommand) Run(ctx context.Context) (err error) {
 	if err := session.CheckSocket(c.Socket); err != nil {
 		return err
 	}
-	st, err := c.open(ctx, false)
+	st, err := c.openPatiently(ctx, false)
 	if err != nil {
 		return err
 	}

@@ -38,7 +38,7 @@ func (c *runCommand) Run(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	st, err := c.open(ctx, false)
+	st, err := c.openPatiently(ctx, false)
 	if err != nil {
 		return err
 	}

@@ -2,13 +2,23 @@ package main
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
 	"os"
+	"sync/atomic"
+	"time"
 
 	"github.com/transpart/transpart/internal/passphrase"
 	"github.com/transpart/transpart/isr/store"
 )
 
-type storeCommands struct{}
+type storeCommands struct {
+	Import importCommand `cmd:"" help:"Add a disk image as a parcel, or as its next version."`
+	Export exportCommand `cmd:"" help:"Write a parcel's disk to a file or a device."`
+	List   listCommand   `cmd:"" help:"List the parcels of a store."`
+	Log    logCommand    `cmd:"" help:"List the versions of a parcel."`
+}
 
 // tokenVariable holds the token for writing to a `transpart serve`.
 const tokenVariable = "TRANSPART_TOKEN"
@@ -43,4 +53,60 @@ func (f *storeFlags) storeOptions(ctx context.Context, create bool) store.Option
 
 func (f *storeFlags) open(ctx context.Context, create bool) (*store.Store, error) {
 	return store.Open(ctx, f.Store, f.storeOptions(ctx, create))
+}
+
+// use runs a command's work on the open store.
+func (f *storeFlags) use(ctx context.Context, work func(*store.Store) error) error {
+	s, err := f.open(ctx, false)
+	if err != nil {
+		return err
+	}
+	return errors.Join(work(s), s.Close())
+}
+
+// openPatiently opens the store for a session, which outlasts a pulled stick.
+func (f *storeFlags) openPatiently(ctx context.Context, create bool) (*store.Store, error) {
+	const poll = 300 * time.Millisecond
+	var lastCall atomic.Int64
+	options := f.storeOptions(ctx, create)
+	options.Unavailable = func(ctx context.Context, cause error) error {
+		if now := time.Now(); now.Sub(time.Unix(0, lastCall.Swap(now.UnixNano()))) > 10*poll {
+			fmt.Fprintf(os.Stderr, "The store cannot be reached (%v).\nPut the drive back, so that it is at %s again. Saving then goes on.\n", cause, f.Store)
+		}
+		select {
+		case <-time.After(poll):
+			return nil
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+	return store.Open(ctx, f.Store, options)
+}
+
+// parcelRef is an argument of the form NAME or NAME@N.
+type parcelRef struct{ store.Ref }
+
+// UnmarshalText is called by the parser.
+func (r *parcelRef) UnmarshalText(text []byte) (err error) {
+	r.Ref, err = store.ParseRef(string(text))
+	return err
+}
+
+// parcelName is an argument that names a parcel and no version.
+type parcelName string
+
+// UnmarshalText is called by the parser.
+func (n *parcelName) UnmarshalText(text []byte) error {
+	ref, err := store.ParseRef(string(text))
+	if err == nil && ref.Version != 0 {
+		err = fmt.Errorf("this takes a parcel and no version: give %s", ref.Name)
+	}
+	*n = parcelName(ref.Name)
+	return err
+}
+
+func printIndentedJSON[T any](value T) error {
+	encoder := json.NewEncoder(os.Stdout)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
 }

@@ -1,8 +1,11 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"io"
+	"slices"
+	"sync"
 
 	"golang.org/x/sync/errgroup"
 )
@@ -14,11 +17,70 @@ func (s *Store) ReadImage(ctx context.Context, image Image, w io.WriterAt) error
 		return s.Map(image).Walk(ctx, 0, yield)
 	}, func(ctx context.Context, chunks []int64, hashes []Hash) error {
 		return s.ReadChunks(ctx, hashes, func(i int, data []byte) error {
-			offset := chunks[i] * s.chunkSize
-			_, err := w.WriteAt(data[:min(s.chunkSize, image.Size-offset)], offset)
+			_, err := s.writeChunk(w, image, chunks[i], data)
 			return err
 		})
 	})
+}
+
+func (s *Store) writeChunk(w io.WriterAt, image Image, chunk int64, data []byte) (int, error) {
+	offset := chunk * s.chunkSize
+	return w.WriteAt(data[:min(s.chunkSize, image.Size-offset)], offset)
+}
+
+// Range is a run of bytes in an image.
+type Range struct {
+	Offset int64 `json:"offset"`
+	Length int64 `json:"length"`
+}
+
+// Salvage is ReadImage for a damaged store: it writes all that is still good,
+// and returns the rest in order.
+func (s *Store) Salvage(ctx context.Context, image Image, w io.WriterAt) ([]Range, error) {
+	var mu sync.Mutex
+	var lost []Range
+	lose := func(t subtree) {
+		mu.Lock()
+		defer mu.Unlock()
+		offset := t.first * s.chunkSize
+		lost = append(lost, Range{offset, min(span(t.level)*s.chunkSize, image.Size-offset)})
+	}
+	err := s.inBatches(ctx, func(ctx context.Context, yield func(int64, Hash) bool) error {
+		return s.walk(ctx, Image{}, image, walker{lost: lose, visit: func(t subtree) (bool, error) {
+			return t.level > 0 || yield(t.first, t.hash), nil
+		}})
+	}, func(ctx context.Context, chunks []int64, hashes []Hash) error {
+		return s.readBlobs(ctx, hashes, int(s.chunkSize), func(i int, blob opened) error {
+			_, err := s.writeChunk(w, image, chunks[i], blob.content)
+			return err
+		}, func(i int) { lose(subtree{first: chunks[i]}) })
+	})
+	return joinRanges(lost), err
+}
+
+func joinRanges(ranges []Range) []Range {
+	slices.SortFunc(ranges, func(a, b Range) int { return cmp.Compare(a.Offset, b.Offset) })
+	var joined []Range
+	for _, r := range ranges {
+		if last := len(joined) - 1; last >= 0 && joined[last].Offset+joined[last].Length == r.Offset {
+			joined[last].Length += r.Length
+		} else {
+			joined = append(joined, r)
+		}
+	}
+	return joined
+}
+
+// Allocated returns the bytes of an image that are in chunks other than zeros.
+// It reads only the map, and leaves out what is damaged in that.
+func (s *Store) Allocated(ctx context.Context, image Image) (bytes int64, err error) {
+	err = s.walk(ctx, Image{}, image, walker{lost: func(subtree) {}, visit: func(t subtree) (bool, error) {
+		if t.level == 0 {
+			bytes += min(s.chunkSize, image.Size-t.first*s.chunkSize)
+		}
+		return true, nil
+	}})
+	return bytes, err
 }
 
 // inBatches hands the chunks that list yields to work, in batches and on all cores.

@@ -25,8 +25,8 @@ type Options struct {
 	Create bool
 	// Unavailable, if set, is called when the medium fails, as when a stick is
 	// pulled. It blocks until the medium is back at the same path and returns
-	// nil. The store then checks that it is the same one and goes on, having
-	// lost nothing. By the time of the call the store holds no file open.
+	// nil. The store then goes on, having lost nothing; if the medium is not
+	// back, or is another, it calls again. During the call it holds no file open.
 	Unavailable func(context.Context, error) error
 	// ID, if set, is the identity that the store must have. It protects the
 	// holder of a shared reading key from a server that is an impostor.
@@ -81,7 +81,9 @@ func Open(ctx context.Context, location string, options Options) (*Store, error)
 		return nil, err
 	}
 	if options.Unavailable != nil && !s.traits.Remote {
-		s.backend = backend.NewPatient(s.backend, options.Unavailable, s.checkSame)
+		s.backend = backend.NewPatient(s.backend, func(ctx context.Context, cause error) error {
+			return medium.Await(ctx, func() error { return options.Unavailable(ctx, cause) })
+		}, s.checkSame)
 	}
 	return s, nil
 }
@@ -98,14 +100,8 @@ func (s *Store) open(ctx context.Context, options Options) (err error) {
 		}
 		options.Create = false // another process made it first
 		return s.open(ctx, options)
-	case errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("there is %w at %s: check the location, or make one with `transpart import`", ErrNoStore, s.location)
-	case errors.Is(err, ErrNewerFormat):
-		return fmt.Errorf("%s is %w", s.location, err)
-	case errors.Is(err, ErrDamaged):
-		return fmt.Errorf("%s is not a store, or its key file and the spare copy are both %w: check the location, or restore `keys` from a backup", s.location, err)
 	case err != nil:
-		return fmt.Errorf("opening the store: %w", err)
+		return explainKeyFile(s.location, err)
 	}
 	if options.ID != "" && !strings.EqualFold(options.ID, file.ID()) {
 		return fmt.Errorf("the store at %s has the identity %s, not %s: check the location", s.location, file.ID(), options.ID)
@@ -123,6 +119,18 @@ func (s *Store) open(ctx context.Context, options Options) (err error) {
 	s.chunkSize = file.ChunkSize
 	_, err = s.refresh(ctx)
 	return err
+}
+
+func explainKeyFile(location string, err error) error {
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("there is %w at %s: check the location, or make one with `transpart import`", ErrNoStore, location)
+	case errors.Is(err, ErrNewerFormat):
+		return fmt.Errorf("%s is %w", location, err)
+	case errors.Is(err, ErrDamaged):
+		return fmt.Errorf("%s is not a store, or its key file and the spare copy are both %w: check the location, or restore `keys` from a backup", location, err)
+	}
+	return fmt.Errorf("opening the store: %w", err)
 }
 
 func (o Options) passphrase(creating bool) ([]byte, error) {

@@ -35,10 +35,10 @@ func (v *view) named() map[string]bool {
 
 // listObjects returns the packs, segments and profiles, and what was left of
 // writing some. Files that the store did not make are not its to touch.
-func (s *Store) listObjects(ctx context.Context) ([]backend.Object, error) {
+func listObjects(ctx context.Context, medium backend.Backend) ([]backend.Object, error) {
 	var all []backend.Object
 	for _, folder := range []string{backend.Packs, backend.Index, backend.Profiles} {
-		objects, err := s.backend.List(ctx, folder)
+		objects, err := medium.List(ctx, folder)
 		if err != nil {
 			return nil, err
 		}
@@ -53,7 +53,7 @@ func (s *Store) listObjects(ctx context.Context) ([]backend.Object, error) {
 // sweep deletes the objects that the head does not name. The caller has locked
 // the store. The head is written first, for a writer that has lost its lock to see.
 func (s *Store) sweep(ctx context.Context) error {
-	objects, err := s.listObjects(ctx)
+	objects, err := listObjects(ctx, s.backend)
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ package backend
 import (
 	"context"
 	"errors"
+	"regexp"
 )
 
 // The objects at the top of a store, which are replaced in place.
@@ -87,3 +88,9 @@ type Backend interface {
 
 // ServedPin is pinned by a server for as long as it offers the store.
 const ServedPin = 0
+
+var objectNames = regexp.MustCompile(`^((keys|head)(\.copy)?|(packs|index|profiles)/[0-9a-f]{64})$`)
+
+// IsObject reports whether a name is that of a store's object, and not of a
+// lock, a leftover or someone else's file.
+func IsObject(name string) bool { return objectNames.MatchString(name) }

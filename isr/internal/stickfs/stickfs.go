@@ -18,37 +18,77 @@ import (
 // Stick is a mounted store partition. The mount is in no folder and lives only
 // through an open descriptor, so the kernel undoes it even if the process is killed.
 type Stick struct {
-	medium *os.File
+	path   string
+	medium *os.File // nil while the stick is ejected
 	root   *os.File
 }
 
 // Mount mounts the store partition of a device or an image file.
 func Mount(ctx context.Context, path string) (*Stick, error) {
-	medium, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	if errors.Is(err, os.ErrPermission) {
-		return nil, fmt.Errorf("%w: a stick is mounted to reach its store, so run the command with sudo", err)
-	} else if err != nil {
-		return nil, err
-	}
-	root, err := mount(ctx, medium)
+	root, err := os.Open(os.DevNull)
 	if err != nil {
-		medium.Close()
 		return nil, err
 	}
-	return &Stick{medium, root}, nil
+	s := &Stick{path: path, root: root}
+	if err := s.Remount(ctx); err != nil {
+		root.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
-// Store returns a path to the store's folder, which is good in this process only.
-func (s *Stick) Store() string { return fmt.Sprintf("/proc/self/fd/%d/store", s.root.Fd()) }
+// Store returns a path to the store's folder, which is good until Close.
+func (s *Stick) Store() string {
+	self, _ := os.Readlink("/proc/self")
+	return fmt.Sprintf("/proc/%s/fd/%d/store", self, s.root.Fd())
+}
 
-// Close unmounts the stick and flushes it.
-func (s *Stick) Close() error {
-	err := errors.Join(unix.Syncfs(int(s.root.Fd())), s.root.Close())
+// Remount mounts an ejected stick again, at the same path.
+func (s *Stick) Remount(ctx context.Context) error {
+	medium, err := os.OpenFile(s.path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+	if errors.Is(err, os.ErrPermission) {
+		return fmt.Errorf("%w: a stick is mounted to reach its store, so run the command with sudo", err)
+	} else if err != nil {
+		return err
+	}
+	root, err := mount(ctx, medium)
+	if err == nil {
+		err = s.point(root)
+	}
+	if err != nil {
+		medium.Close()
+		return err
+	}
+	s.medium = medium
+	return nil
+}
+
+// point makes the root's descriptor stand for another file, and closes that.
+func (s *Stick) point(to *os.File) error {
+	defer to.Close()
+	return unix.Dup3(int(to.Fd()), int(s.root.Fd()), unix.O_CLOEXEC)
+}
+
+// Eject unmounts the stick and flushes it.
+func (s *Stick) Eject() error {
+	if s.medium == nil {
+		return nil
+	}
+	nothing, err := os.Open(os.DevNull)
+	if err != nil {
+		return err
+	}
+	err = errors.Join(unix.Syncfs(int(s.root.Fd())), s.point(nothing))
 	if syncErr := s.medium.Sync(); !errors.Is(syncErr, unix.EINVAL) && !errors.Is(syncErr, unix.EROFS) {
 		err = errors.Join(err, syncErr)
 	}
-	return errors.Join(err, s.medium.Close())
+	err = errors.Join(err, s.medium.Close())
+	s.medium = nil
+	return err
 }
+
+// Close ejects the stick for good.
+func (s *Stick) Close() error { return errors.Join(s.Eject(), s.root.Close()) }
 
 func mount(ctx context.Context, medium *os.File) (*os.File, error) {
 	part, found := findPartition(medium)
