@@ -4,6 +4,7 @@ package testcli
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/transpart/transpart/internal/nbdclient"
 	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testguest"
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/session"
 )
@@ -96,6 +98,7 @@ func must(t testing.TB, err error) {
 type Attached struct {
 	Socket, Control string
 	Process         *os.Process
+	Console         *testguest.Console // of a guest
 
 	t      testing.TB
 	stats  string
@@ -119,14 +122,35 @@ func (o *output) Write(p []byte) (int, error) {
 // Attach starts attach with a new cache, and waits for its socket.
 func (s Store) Attach(args ...string) *Attached {
 	s.t.Helper()
+	a := s.Start("attach", true, args...)
+	a.Until("its socket exists", a.Serves)
+	return a
+}
+
+// Start starts attach, run or receive with a new cache: with a socket if it is to
+// serve a disk, and else with the guest's console.
+func (s Store) Start(command string, disk bool, args ...string) *Attached {
+	s.t.Helper()
 	dir := s.t.TempDir()
 	a := &Attached{
 		Socket: filepath.Join(dir, "nbd"), Control: filepath.Join(dir, "control"), stats: filepath.Join(dir, "stats"),
 		t: s.t, exited: make(chan struct{}),
 	}
-	paths := []string{"--cache", filepath.Join(dir, "cache"), "--socket", a.Socket, "--control", a.Control, "--stats", a.stats}
-	a.cmd = s.Command("attach", append(paths, args...)...)
+	paths := []string{"--cache", filepath.Join(dir, "cache"), "--control", a.Control, "--stats", a.stats}
+	if disk {
+		paths = append(paths, "--socket", a.Socket)
+	}
+	a.cmd = s.Command(command, append(paths, args...)...)
 	a.cmd.Stdout, a.cmd.Stderr = &a.output, &a.output
+	if !disk {
+		a.cmd.Args = append(a.cmd.Args, "--display", "none", "--network", "none")
+		keys, errKeys := a.cmd.StdinPipe()
+		screen, printed, errScreen := os.Pipe()
+		must(s.t, errors.Join(errKeys, errScreen))
+		defer printed.Close()
+		s.t.Cleanup(func() { screen.Close() })
+		a.cmd.Stdout, a.Console = printed, testguest.NewConsole(screen, keys)
+	}
 	must(s.t, a.cmd.Start())
 	a.Process = a.cmd.Process
 	go func() {
@@ -134,11 +158,13 @@ func (s Store) Attach(args ...string) *Attached {
 		close(a.exited)
 	}()
 	s.t.Cleanup(a.Kill)
-	a.Until("its socket exists", func() bool {
-		_, err := os.Stat(a.Socket)
-		return err == nil
-	})
 	return a
+}
+
+// Serves reports whether the NBD socket exists.
+func (a *Attached) Serves() bool {
+	_, err := os.Stat(a.Socket)
+	return err == nil
 }
 
 // Until waits for a condition, and fails the test if the command exits first.
@@ -195,16 +221,21 @@ func (a *Attached) Stop() session.Stats {
 	return a.Wait()
 }
 
-// Wait expects exit status 0, and returns what --stats wrote.
-func (a *Attached) Wait() (stats session.Stats) {
-	a.t.Helper()
+// ExitCode waits for the end.
+func (a *Attached) ExitCode() int {
 	select {
 	case <-a.exited:
 	case <-time.After(patience):
 		_ = a.Process.Signal(syscall.SIGQUIT) // shows where it hangs
 		<-a.exited
 	}
-	if !a.cmd.ProcessState.Success() {
+	return a.cmd.ProcessState.ExitCode()
+}
+
+// Wait expects exit status 0, and returns what --stats wrote.
+func (a *Attached) Wait() (stats session.Stats) {
+	a.t.Helper()
+	if a.ExitCode() != 0 {
 		a.t.Fatalf("attach ended with %v:\n%s", a.cmd.ProcessState, a.Output())
 	}
 	data, err := os.ReadFile(a.stats)
