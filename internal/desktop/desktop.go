@@ -4,6 +4,8 @@ package desktop
 import (
 	"cmp"
 	"errors"
+	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -13,7 +15,7 @@ import (
 
 // passed are the variables that QEMU needs to find the screen and the sound
 // server. It gets no others: they may hold the passphrase or keys to a store.
-var passed = []string{"DISPLAY", "WAYLAND_DISPLAY", "XDG_RUNTIME_DIR", "PULSE_SERVER", "HOME", "LANG", "SDL_VIDEODRIVER"}
+var passed = []string{"DISPLAY", "HOME", "LANG"}
 
 // Config returns what a guest needs to reach this session. It chooses no display.
 func Config() machine.Config {
@@ -24,10 +26,7 @@ func Config() machine.Config {
 		}
 	}
 	cookies := cmp.Or(os.Getenv("XAUTHORITY"), filepath.Join(os.Getenv("HOME"), ".Xauthority"))
-	config.Env = append(config.Env, "XAUTHORITY="+cookies)
-	if os.Getenv("XDG_RUNTIME_DIR") == "" && config.User != nil {
-		config.Env = append(config.Env, "XDG_RUNTIME_DIR="+runtimeDir())
-	}
+	config.Env = append(config.Env, "XAUTHORITY="+cookies, "PULSE_SERVER="+soundSocket())
 	return config
 }
 
@@ -41,8 +40,13 @@ func sudoUser() *machine.User {
 	return &machine.User{UID: uint32(uid), GID: uint32(gid)}
 }
 
-func runtimeDir() string {
-	return cmp.Or(os.Getenv("XDG_RUNTIME_DIR"), "/run/user/"+os.Getenv("SUDO_UID"))
+// soundSocket is where the user's sound server listens. Told that, its library starts none of its own.
+func soundSocket() string {
+	dir := os.Getenv("XDG_RUNTIME_DIR")
+	if user := sudoUser(); user != nil {
+		dir = fmt.Sprint("/run/user/", user.UID)
+	}
+	return filepath.Join("/", dir, "pulse", "native")
 }
 
 // hasModule reports whether a part of QEMU that is packaged apart is installed.
@@ -66,8 +70,8 @@ func CheckWindow() error {
 	return nil
 }
 
-// HasScreen reports whether this session names a display server.
-func HasScreen() bool { return os.Getenv("DISPLAY") != "" || os.Getenv("WAYLAND_DISPLAY") != "" }
+// HasScreen reports whether this session names an X server, which under Wayland is Xwayland.
+func HasScreen() bool { return os.Getenv("DISPLAY") != "" }
 
 // Sound returns the sound system that QEMU's user can reach.
 func Sound() machine.Sound {
@@ -75,8 +79,10 @@ func Sound() machine.Sound {
 		return machine.Silent
 	}
 	// QEMU does not start if its sound server is missing.
-	if _, err := os.Stat(filepath.Join(runtimeDir(), "pulse", "native")); err != nil && os.Getenv("PULSE_SERVER") == "" {
+	server, err := net.Dial("unix", soundSocket())
+	if err != nil {
 		return machine.Silent
 	}
+	server.Close()
 	return machine.PulseAudio
 }

@@ -22,7 +22,7 @@ type Config struct {
 
 	// Serial gets what the guest prints on its first serial port. The guest waits while a Write does.
 	Serial io.Writer
-	// Display shows the guest's screen on the X or Wayland server that Env names.
+	// Display shows the guest's screen on the X server that Env names.
 	Display Display
 	// Width and Height, if set, are the resolution that the guest's monitor prefers.
 	Width, Height int

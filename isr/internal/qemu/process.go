@@ -9,12 +9,17 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
+
+// windowEnv keeps SDL within the sandbox. Without an address it would start a
+// D-Bus, and the sandbox kills a QEMU that starts anything. Nor has it a GPU.
+var windowEnv = []string{"DBUS_SESSION_BUS_ADDRESS=disabled:", "SDL_RENDER_DRIVER=software", "SDL_FRAMEBUFFER_ACCELERATION=0"}
 
 // Jail says with what rights QEMU runs.
 type Jail struct {
@@ -62,7 +67,7 @@ func Start(ctx context.Context, spec Spec, jail Jail, dir string) (*Process, err
 		return nil, err
 	}
 	line := spec.commandLine(listener)
-	env := append([]string{}, jail.Env...)
+	env := slices.Concat(windowEnv, jail.Env)
 	if jail.XAuthority != nil {
 		env = append(env, fmt.Sprintf("XAUTHORITY=/proc/self/fd/%d", line.inherit(jail.XAuthority)))
 	}
