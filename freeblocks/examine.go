@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/lvm"
+	"github.com/transpart/transpart/freeblocks/internal/md"
 	"github.com/transpart/transpart/freeblocks/internal/parttable"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
@@ -26,9 +28,9 @@ type site struct {
 	// notLinux is set where the partition's type rules out a Linux filesystem.
 	notLinux bool
 	// whole is set on disks and arrays, where a partition table belongs.
-	whole      bool
-	sectorSize int64
-	depth      int
+	whole, array bool
+	sectorSize   int64
+	depth        int
 }
 
 // finding is the verdict on a site.
@@ -49,6 +51,9 @@ type scanner struct {
 	findings []finding
 	veto     error
 	examined int
+
+	arrayMembers waiting[md.Member]
+	physicals    waiting[lvm.Physical]
 }
 
 const (
@@ -88,10 +93,14 @@ func (at site) hide(refusal error) site {
 type contents struct {
 	formats []signature.Format
 	table   *parttable.Table
+	arrays  []md.Superblock
 }
 
 func (c contents) types() []string {
 	var types []string
+	for range c.arrays {
+		types = append(types, typeMD)
+	}
 	for _, format := range c.formats {
 		types = append(types, format.Type)
 	}
@@ -104,14 +113,15 @@ func (c contents) types() []string {
 func (s *scanner) identify(at site, copy int) (c contents, err error) {
 	err = guard(func() error {
 		d := s.device(at, copy)
-		var formatErr, tableErr error
+		var formatErr, tableErr, arrayErr error
 		c.formats, formatErr = signature.Find(d)
 		c.table, tableErr = parttable.Read(d, at.sectorSize, func(p parttable.Partition) bool {
 			// An unreadable partition gets its refusal when it is examined.
 			formats, _ := signature.Find(s.device(at.within(p), copy))
 			return len(formats) > 0
 		})
-		return cmp.Or(formatErr, tableErr)
+		c.arrays, arrayErr = s.findMembership(at, copy, c)
+		return cmp.Or(formatErr, tableErr, arrayErr)
 	})
 	return c, err
 }
@@ -157,8 +167,14 @@ func (c contents) refuse(at site, readErr error) finding {
 	}
 	switch {
 	case readErr != nil:
+	case len(types) == 0 && at.whole && at.array:
+		f.kind, f.refusal = typeMD, errEmptyArray
 	case len(types) == 0:
 		f.refusal = errUnknown
+	case len(c.arrays) > 1:
+		f.refusal = errTwoArrays
+	case len(c.arrays) == 1 && (c.arrays[0].AtEnd || len(types) == 1):
+		// With the superblock at the end, the other signatures are the array's contents.
 	case len(types) > 1:
 		f.refusal = volume.Refuse(volume.Ambiguous, "This volume bears the marks of several formats (%s), and it is not certain which is in use. Ask the PC's owner to look at it with wipefs, or use another volume.", strings.Join(types, ", "))
 	case c.table == nil:
@@ -173,8 +189,22 @@ func (c contents) refuse(at site, readErr error) finding {
 
 // open reads each of the contents.
 func (s *scanner) open(at site, c contents) {
+	for _, superblock := range c.arrays {
+		formatted := len(c.formats) > 0 || c.table != nil
+		s.arrayMembers.add(md.Member{Superblock: superblock, Device: at.layout, Formatted: formatted}, at)
+	}
+	// A member with a damaged superblock is in no array, so it is searched here.
+	if len(c.arrays) > 0 && !at.hidden {
+		if c.arrays[0].Valid() {
+			return
+		}
+		at = at.hide(errUnknown)
+	}
 	for _, format := range c.formats {
-		if format.Refusal == nil {
+		switch {
+		case format.Type == signature.LVM:
+			s.addPhysical(at)
+		case format.Refusal == nil:
 			s.record(s.inspect(at, format))
 		}
 	}

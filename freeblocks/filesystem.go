@@ -4,18 +4,32 @@ import (
 	"cmp"
 	"encoding/binary"
 	"hash/maphash"
+	"slices"
+	"strings"
 
 	"github.com/transpart/transpart/freeblocks/internal/ext"
+	"github.com/transpart/transpart/freeblocks/internal/fat"
 	"github.com/transpart/transpart/freeblocks/internal/ntfsfree"
+	"github.com/transpart/transpart/freeblocks/internal/parttable"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/swap"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
+	"github.com/transpart/transpart/freeblocks/internal/xfs"
 )
 
 var inspectors = map[string]volume.Inspector{
-	signature.Ext:  ext.Inspect,
-	signature.NTFS: ntfsfree.Inspect,
-	signature.Swap: swap.Inspect,
+	signature.Ext:   ext.Inspect,
+	signature.NTFS:  ntfsfree.Inspect,
+	signature.FAT:   fat.Inspect,
+	signature.ExFAT: fat.InspectExFAT,
+	signature.XFS:   xfs.Inspect,
+	signature.Swap:  swap.Inspect,
+}
+
+// vendorLabels give away recovery and boot partitions whose type says only that they hold data.
+var vendorLabels = []string{
+	"RECOVERY", "SYSTEM RESERVED", "SYSTEM_DRV", "WINRE", "WINRE_DRV", "WINRETOOLS", "WINDOWS RE TOOLS",
+	"HP_RECOVERY", "HP_TOOLS", "LENOVO_RECOVERY", "LENOVO_PART", "DELLSUPPORT", "DELLUTILITY", "PQSERVICE", "SAMSUNG_REC",
 }
 
 var errMirrorsDiffer = volume.Refuse(volume.Inconsistent, "The disks of this RAID1 mirror do not hold the same files. Ask the PC's owner to check the array.")
@@ -25,10 +39,6 @@ var errMirrorsDiffer = volume.Refuse(volume.Inconsistent, "The disks of this RAI
 func (s *scanner) inspect(at site, format signature.Format) finding {
 	result := finding{site: at, kind: format.Type, notLinux: format.NotLinux}
 	inspector := inspectors[format.Type]
-	if inspector == nil {
-		result.refusal = volume.NotUnderstood("the %s format", format.Type)
-		return result
-	}
 	keep := largest{options: s.options}
 	seed := maphash.MakeSeed()
 	var first uint64
@@ -48,6 +58,9 @@ func (s *scanner) inspect(at site, format signature.Format) finding {
 			err = errMirrorsDiffer
 		}
 		result.refusal = volume.Gravest(result.refusal, err)
+	}
+	if result.notLinux && at.partition != 0 && slices.Contains(vendorLabels, strings.ToUpper(result.label)) {
+		result.refusal = cmp.Or(result.refusal, parttable.ErrVendor)
 	}
 	result.candidates = keep.kept
 	return result

@@ -30,6 +30,7 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 		}
 		s.examine(at)
 	}
+	s.assembleAll()
 	if err := ctx.Err(); err != nil {
 		return Report{}, err
 	}
@@ -59,6 +60,7 @@ func validate(disks []Disk, options Options) error {
 
 // settle applies the rules that look at the whole host.
 func (s *scanner) settle() {
+	s.refuseOverlaps()
 	doubt := s.doubtAboutSwap()
 	for i := range s.findings {
 		f := &s.findings[i]
@@ -75,6 +77,30 @@ func (s *scanner) settle() {
 	})
 }
 
+var errShared = volume.Refuse(volume.Ambiguous, "This volume shares part of the disk with another. Ask the PC's owner to back up the disk and check how it is divided.")
+
+// refuseOverlaps is the last line of defence: whatever tables and metadata
+// say, a byte that two volumes hold is lent by neither.
+func (s *scanner) refuseOverlaps() {
+	var all []candidate
+	for i, f := range s.findings {
+		eachSpan(f.site.layout, func(p layout.Piece) { all = append(all, candidate{p, i}) })
+	}
+	slices.SortFunc(all, inDiskOrder)
+	var farthest candidate
+	for _, c := range all {
+		if c.Disk == farthest.Disk && c.Offset < farthest.Offset+farthest.Length {
+			for _, i := range []int{c.volume, farthest.volume} {
+				s.findings[i].site.barred = cmp.Or(s.findings[i].site.barred, s.findings[i].refusal, errShared)
+			}
+			if c.Offset+c.Length <= farthest.Offset+farthest.Length {
+				continue
+			}
+		}
+		farthest = c
+	}
+}
+
 // doubtAboutSwap returns why no swap may lend, if a volume could hide a
 // sleeping Linux. The swap that such a system uses looks unused.
 func (s *scanner) doubtAboutSwap() error {
@@ -82,12 +108,11 @@ func (s *scanner) doubtAboutSwap() error {
 		if f.refusal == nil || f.notLinux || f.site.notLinux && f.kind == "unknown" {
 			continue
 		}
-		switch reason := volume.ReasonOf(f.refusal); reason {
-		case volume.Unclean:
+		reason := volume.ReasonOf(f.refusal)
+		if reason == volume.Unclean {
 			return volume.Refuse(reason, "A Linux volume on this PC was not shut down properly, so a sleeping system may be using this swap space. Start Linux, shut it down fully, and boot the stick then.")
-		default:
-			return volume.Refuse(reason, "Another volume on this PC (%s) could not be checked, so a sleeping Linux may be using this swap space. Use another volume or PC.", f.kind)
 		}
+		return volume.Refuse(reason, "Another volume on this PC (%s) could not be checked, so a sleeping Linux may be using this swap space. Use another volume or PC.", f.kind)
 	}
 	return nil
 }
@@ -129,13 +154,17 @@ func (report *Report) add(chosen []candidate, disks []Disk) {
 	}
 }
 
-func spans(l layout.Layout, disks []Disk) []Span {
-	var all []Span
+// eachSpan visits every range of a disk that a layout occupies, with mirrors as ranges of their own.
+func eachSpan(l layout.Layout, visit func(layout.Piece)) {
 	l.Map(0, l.Size(), func(p layout.Piece) {
 		for _, place := range append([]layout.Place{p.Place}, p.Mirrors...) {
-			all = append(all, Span{disks[place.Disk].Name, place.Offset, p.Length})
+			visit(layout.Piece{Place: place, Length: p.Length})
 		}
 	})
+}
+
+func spans(l layout.Layout, disks []Disk) (all []Span) {
+	eachSpan(l, func(p layout.Piece) { all = append(all, Span{disks[p.Disk].Name, p.Offset, p.Length}) })
 	return all
 }
 

@@ -40,7 +40,7 @@ func (f *filesystem) eachBlock(i inode, visit func(physical int64, block []byte)
 	block := make([]byte, f.blockSize)
 	return f.eachRun(i, func(r run) error {
 		for n := int64(0); n < r.count && !r.unwritten; n++ {
-			if err := f.readBlocks(block, r.physical+n); err != nil {
+			if err := f.readMetadata(block, r.physical+n); err != nil {
 				return err
 			}
 			if err := visit(r.physical+n, block); err != nil {

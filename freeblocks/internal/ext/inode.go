@@ -72,7 +72,7 @@ func (f *filesystem) readInode(number uint32) (inode, error) {
 	}
 	offset := int64((number-1)%f.InodesPerGroup) * f.inodeSize
 	block := make([]byte, f.blockSize)
-	err = f.readBlocks(block, g.inodeTable+offset/f.blockSize)
+	err = f.readMetadata(block, g.inodeTable+offset/f.blockSize)
 	return inode{number, block[offset%f.blockSize:][:f.inodeSize]}, err
 }
 
@@ -154,7 +154,7 @@ func (w *mapWalker) readNode(block int64, level int) ([]byte, error) {
 	if w.buffers[level] == nil {
 		w.buffers[level] = make([]byte, w.blockSize)
 	}
-	return w.buffers[level], w.readBlocks(w.buffers[level], block)
+	return w.buffers[level], w.readMetadata(w.buffers[level], block)
 }
 
 // pointers walks a list of block numbers that are level steps above the data.

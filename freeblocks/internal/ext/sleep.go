@@ -6,7 +6,16 @@ import (
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
+// findSleep searches the volume as it is, and as its journal would leave it.
 func (f *filesystem) findSleep() error {
+	err := f.search()
+	if view := f.replayed(); view != nil {
+		err = volume.Gravest(err, view.search())
+	}
+	return err
+}
+
+func (f *filesystem) search() error {
 	root, err := f.readInode(rootInode)
 	if err != nil {
 		return err

@@ -195,6 +195,8 @@ type filesystem struct {
 	firstInode    uint32
 	checksums     bool // metadata_csum
 	seed          uint32
+	// newer says where the journal has a later version of a block.
+	newer map[int64]int64
 }
 
 func newFilesystem(d *volume.Device, s superblock) (*filesystem, error) {
@@ -242,6 +244,14 @@ func newFilesystem(d *volume.Device, s superblock) (*filesystem, error) {
 
 // superblockBlock is the block that holds the primary superblock.
 func (f *filesystem) superblockBlock() int64 { return superblockOffset / f.blockSize }
+
+// readMetadata reads one block, in its latest version.
+func (f *filesystem) readMetadata(buffer []byte, block int64) error {
+	if newer, ok := f.newer[block]; ok {
+		block = newer
+	}
+	return f.readBlocks(buffer, block)
+}
 
 func (f *filesystem) readBlocks(buffer []byte, block int64) error {
 	if block < 0 || block > f.blocks-volume.CeilDiv(int64(len(buffer)), f.blockSize) {

@@ -27,7 +27,6 @@ var formats = []Format{
 	notLinux(encrypted("bitlocker", "BitLocker", isBitLocker)),
 	notLinux(encrypted("filevault", "FileVault (Core Storage)", func(p *probe) bool { return p.has(88, "CS") && p.has(8, "\x01\x00") })),
 
-	{Type: "md", Wraps: true, present: isMD, Refusal: volume.Refuse(volume.RAIDMember, "This volume is part of a Linux RAID array. Use another volume or PC.")},
 	firmwareRAID("isw-raid", "Intel", nearEnd("Intel Raid ISM Cfg Sig. ", 2, 16)),
 	firmwareRAID("ddf-raid", "DDF", anyOf(nearEnd("\xde\x11\xde\x11", 1, 8, 257), nearEnd("\x11\xde\x11\xde", 1, 8, 257))),
 	firmwareRAID("adaptec-raid", "Adaptec", isAdaptec),
@@ -112,9 +111,4 @@ func notLinux(f Format) Format {
 func wraps(f Format) Format {
 	f.Wraps = true
 	return f
-}
-
-func isMD(p *probe) bool {
-	size := p.dev.Size
-	return atAny("\xfc\x4e\x2b\xa9", 0, 4*kib, (size-8*kib)&^(4*kib-1), size&^(64*kib-1)-64*kib)(p) || p.has(size&^(64*kib-1)-64*kib, "\xa9\x2b\x4e\xfc")
 }

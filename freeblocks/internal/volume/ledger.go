@@ -68,3 +68,13 @@ func (l *Ledger) OfferBitmap(start int64, bitmap []byte, count int64) error {
 	}
 	return nil
 }
+
+// OfferSet offers every block of a set.
+func (l *Ledger) OfferSet(free *Set) error {
+	for start, count := range free.Within(0, l.blocks) {
+		if err := l.Offer(start, count); err != nil {
+			return err
+		}
+	}
+	return nil
+}
