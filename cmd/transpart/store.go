@@ -14,10 +14,19 @@ import (
 )
 
 type storeCommands struct {
-	Import importCommand `cmd:"" help:"Add a disk image as a parcel, or as its next version."`
-	Export exportCommand `cmd:"" help:"Write a parcel's disk to a file or a device."`
-	List   listCommand   `cmd:"" help:"List the parcels of a store."`
-	Log    logCommand    `cmd:"" help:"List the versions of a parcel."`
+	Import      importCommand      `cmd:"" help:"Add a disk image as a parcel, or as its next version."`
+	Export      exportCommand      `cmd:"" help:"Write a parcel's disk to a file or a device."`
+	List        listCommand        `cmd:"" help:"List the parcels of a store."`
+	Log         logCommand         `cmd:"" help:"List the versions of a parcel."`
+	Rollback    rollbackCommand    `cmd:"" help:"Add a version that equals an earlier one."`
+	Clone       cloneCommand       `cmd:"" help:"Make a derived parcel, which takes no room until it changes."`
+	Resize      resizeCommand      `cmd:"" help:"Change the size of a parcel's disk."`
+	Remove      removeCommand      `cmd:"" help:"Delete a parcel, or one of its versions."`
+	Prune       pruneCommand       `cmd:"" help:"Delete old versions, and free the room that nothing needs."`
+	Verify      verifyCommand      `cmd:"" help:"Read the whole store, and name the versions that damage touches."`
+	Passwd      passwdCommand      `cmd:"" help:"Change the passphrase."`
+	RecoveryKey recoveryKeyCommand `cmd:"" help:"Print a new key that opens the store if the passphrase is forgotten."`
+	Key         keyCommands        `cmd:"" help:"Manage further passphrases, such as one that only reads."`
 }
 
 // tokenVariable holds the token for writing to a `transpart serve`.

@@ -68,6 +68,7 @@ type collection struct {
 // stick, so it gets a seventh of what the guest itself causes to be written,
 // unless room is short.
 type garbagePolicy struct {
+	tolerated        int64 // waste below this is never worth a copy
 	atCensus, atSave int64 // the packer's total at the last census and the last save
 }
 
@@ -90,7 +91,7 @@ func (g *garbagePolicy) choose(wasteful []usage, taken, room int64) []usage {
 	budget, worthwhile := min((taken-g.atCensus)/copyShare, max(512<<10, 2*(taken-g.atSave))), 0.5
 	if room < waste {
 		budget, worthwhile = 16*packTarget, 0.8
-	} else if waste < toleratedWaste {
+	} else if waste < g.tolerated {
 		return nil
 	}
 	for i, u := range wasteful {
@@ -160,7 +161,7 @@ func packNames(packs []*pack) []string {
 
 // compact replaces sparse packs by full ones, as far as there is room for the copies.
 func (w *Writer) compact(ctx context.Context, sparse []usage, record recorder) error {
-	emptied, err := w.packer.copyLive(ctx, sparse)
+	emptied, _, err := w.packer.copyLive(ctx, sparse)
 	if err != nil || len(emptied) == 0 {
 		return err
 	}
@@ -180,37 +181,44 @@ func (w *Writer) compact(ctx context.Context, sparse []usage, record recorder) e
 	return err
 }
 
-// copyLive appends the live blobs of packs, and returns the packs that it has
-// got through. It passes over a damaged one, and stops when room runs out.
-func (p *packer) copyLive(ctx context.Context, packs []usage) (map[*pack]bool, error) {
-	if err := p.turn.acquire(ctx); err != nil {
-		return nil, err
-	}
-	defer p.turn.release()
-	emptied := map[*pack]bool{}
-	for _, u := range packs {
-		if p.measure(); p.room < u.bytes+int64(2*entrySize*len(u.live)) {
-			break
-		}
+// copyLive appends the live blobs of packs until room runs out. It returns how
+// many it has tried, and those of them that were not damaged.
+func (p *packer) copyLive(ctx context.Context, packs []usage) (emptied map[*pack]bool, tried int, err error) {
+	emptied = map[*pack]bool{}
+	for ; tried < len(packs) && p.fits(packs[tried]); tried++ {
+		u := packs[tried]
 		data, err := p.store.readWholePack(ctx, u.pack)
 		if isLoss(err) {
 			continue
-		} else if err != nil {
-			return nil, err
+		} else if err == nil {
+			err = p.appendLive(ctx, u, data)
 		}
-		if err := p.appendLive(ctx, u, data); err != nil {
-			return nil, err
+		if err != nil {
+			return nil, 0, err
 		}
 		emptied[u.pack] = true
 	}
-	return emptied, nil
+	return emptied, tried, nil
 }
 
-// appendLive needs the turn.
+func (p *packer) fits(u usage) bool {
+	p.turn <- struct{}{}
+	defer p.turn.release()
+	p.measure()
+	return p.room+borrowedHeadroom >= u.bytes+int64(2*entrySize*len(u.live))
+}
+
+// borrowedHeadroom is what a copy may take of the room kept for the head, since it frees more.
+const borrowedHeadroom = 512 << 10
+
 func (p *packer) appendLive(ctx context.Context, u usage, data []byte) error {
+	if err := p.turn.acquire(ctx); err != nil {
+		return err
+	}
+	defer p.turn.release()
 	for i, live := range u.live {
 		if start, end := u.pack.span(i); live {
-			if err := p.append(ctx, u.pack.entries[i].key, data[start:end], 0); err != nil {
+			if err := p.append(ctx, u.pack.entries[i].key, data[start:end], -borrowedHeadroom); err != nil {
 				return err
 			}
 		}

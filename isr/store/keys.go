@@ -163,8 +163,17 @@ func (s *Store) writeKeyFile(ctx context.Context, old []byte, file *keyring.File
 		return err
 	}
 	s.keyFile.Store(file)
+	return s.writeSpareKeys(ctx)
+}
+
+func (s *Store) writeSpareKeys(ctx context.Context) error {
+	file := s.keyFile.Load()
+	data, err := file.Marshal(s.keys)
+	if err != nil {
+		return err
+	}
 	return s.writeSpare(ctx, backend.Keys, data, func(spare []byte) bool {
 		other, err := s.parseOwnKeys(spare)
-		return err == nil && other.Generation > file.Generation
+		return err == nil && other.Generation >= file.Generation
 	})
 }

@@ -196,7 +196,11 @@ func (s *Store) update(ctx context.Context, change func(*view) error) error {
 }
 
 func (s *Store) publish(ctx context.Context, current, next *view) (err error) {
-	next.head.Generation++
+	if next.head.Generation++; next.head.Generation == 1 {
+		if err := s.writeSpareKeys(ctx); err != nil {
+			return err
+		}
+	}
 	if next.stored, err = s.sealHead(next.head); err != nil {
 		return err
 	}

@@ -41,7 +41,7 @@ func (s *Store) Lock(ctx context.Context, name string) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &Writer{store: s, name: name, packer: newPacker(s), token: rand.Text()[:12]}
+	w := &Writer{store: s, name: name, packer: newPacker(s), token: rand.Text()[:12], garbage: garbagePolicy{tolerated: toleratedWaste}}
 	w.close = sync.OnceFunc(func() {
 		w.packer.close()
 		unlock()

@@ -95,6 +95,10 @@ func (d *Dir) ReadFile(name string) ([]byte, error) {
 	if info.Size() > MaxObjectSize {
 		return nil, fmt.Errorf("%s is %w", file.Name(), ErrTooLarge)
 	}
+	if path.Dir(name) == Packs {
+		// A whole pack is read to check it, which should test the medium and not the page cache.
+		_ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)
+	}
 	data := make([]byte, info.Size())
 	if err := readFull(file, data, 0); err != nil {
 		return nil, err
