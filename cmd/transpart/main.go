@@ -30,6 +30,7 @@ type commandLine struct {
 	Guest   guestCommands   `embed:"" group:"Running a parcel"`
 	Migrate migrateCommands `embed:"" group:"Running a parcel"`
 	Store   storeCommands   `embed:"" group:"Parcels and stores"`
+	Lab     labCommands     `embed:"" group:"Labs"`
 	Scan    scanCommands    `embed:"" group:"Host disks"`
 	Borrow  borrowCommands  `embed:"" group:"Host disks"`
 	Manual  manualCommands  `embed:"" group:"Help"`

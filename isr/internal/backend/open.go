@@ -1,11 +1,13 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"net/url"
 	"os"
+	"strconv"
 	"strings"
 
 	"github.com/transpart/transpart/isr/internal/stickfs"
@@ -60,8 +62,22 @@ func (m Medium) Release() error {
 	return m.stick.Close()
 }
 
-func openURL(location, _ string) (Backend, error) {
-	return nil, fmt.Errorf("%s is not a kind of URL that holds a store", Redact(location))
+func openURL(location, token string) (Backend, error) {
+	parsed, err := url.Parse(location)
+	switch {
+	case err != nil: // it would repeat a password
+		return nil, fmt.Errorf("the store's URL cannot be read (%w): write it like http://HOST:PORT/FOLDER", errors.Unwrap(err))
+	case parsed.Scheme == "s3":
+		return NewS3(parsed, DefaultPatience())
+	case parsed.Scheme != "http" && parsed.Scheme != "https":
+		return nil, fmt.Errorf("%s is not a kind of URL that holds a store: use http://, https:// or s3://", Redact(location))
+	case parsed.Hostname() == "":
+		return nil, fmt.Errorf("%s names no host: write it like http://HOST:PORT/FOLDER", Redact(location))
+	}
+	if port, err := strconv.ParseUint(cmp.Or(parsed.Port(), "80"), 10, 16); err != nil || port == 0 {
+		return nil, fmt.Errorf("%s has no valid port: give one from 1 to 65535", Redact(location))
+	}
+	return NewWeb(parsed, token, DefaultPatience()), nil
 }
 
 // Redact returns a location without the password that it may hold, for messages.

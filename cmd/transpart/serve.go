@@ -1,0 +1,114 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/isr/server"
+)
+
+type labCommands struct {
+	Serve serveCommand `cmd:"" help:"Offer a store over HTTP to a room of PCs. It needs no passphrase."`
+}
+
+type serveCommand struct {
+	Store          string        `required:"" env:"TRANSPART_STORE" placeholder:"STORE" help:"A folder, or a stick (device or image file)."`
+	Listen         hostPort      `required:"" placeholder:"HOST:PORT" help:"Listen here. Leave HOST out for all addresses."`
+	TokenFile      string        `placeholder:"FILE" help:"Let clients write if their TRANSPART_TOKEN is what this file holds. Without it the server is read-only."`
+	TLSCert        string        `and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
+	TLSKey         string        `and:"tls" placeholder:"FILE" help:"The certificate's private key (PEM)."`
+	MaxUpload      bytesize.Size `default:"32M" help:"Refuse a written object that is larger."`
+	Timeout        time.Duration `default:"2m" help:"End a request that takes longer."`
+	MaxConnections int           `default:"4096" help:"Let further connections wait."`
+}
+
+// hostPort is an address to listen on.
+type hostPort string
+
+// Validate is called by the parser.
+func (a hostPort) Validate() error {
+	_, port, err := net.SplitHostPort(string(a))
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	if err != nil && a != "" {
+		return fmt.Errorf("%q is not HOST:PORT: write it like 192.0.2.1:7300, or :7300 for all addresses", string(a))
+	}
+	return nil
+}
+
+// smallestUpload is a little more than a pack, below which no store can be written.
+const smallestUpload = 5 << 20
+
+// Validate is called by the parser.
+func (c serveCommand) Validate() error {
+	switch {
+	case c.MaxUpload < smallestUpload:
+		return fmt.Errorf("--max-upload is too small for a pack: give at least %v", bytesize.Size(smallestUpload))
+	case c.Timeout <= 0:
+		return errors.New("--timeout must be positive: give a time such as 2m")
+	case c.MaxConnections < 1:
+		return errors.New("--max-connections must be at least 1")
+	}
+	return nil
+}
+
+func (c serveCommand) Run(ctx context.Context) (err error) {
+	if c.Listen == "" {
+		return usageError{errors.New("--listen is empty: give HOST:PORT")}
+	}
+	options := server.Options{MaxUpload: int64(c.MaxUpload), Timeout: c.Timeout, MaxConnections: c.MaxConnections, Log: log.New(os.Stderr, "", 0)}
+	if options.Token, err = readToken(c.TokenFile); err != nil {
+		return err
+	}
+	scheme, mode := "http", "read-only"
+	if c.TLSCert != "" || c.TLSKey != "" {
+		certificate, err := tls.LoadX509KeyPair(c.TLSCert, c.TLSKey)
+		if err != nil {
+			return fmt.Errorf("--tls-cert and --tls-key must be a certificate and its key, in PEM: %w", err)
+		}
+		scheme, options.TLS = "https", &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
+	}
+	s, err := server.Open(ctx, c.Store, options)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	listener, err := net.Listen("tcp", string(c.Listen))
+	if err != nil {
+		return fmt.Errorf("%w: give --listen a free port on an address of this machine", err)
+	}
+	if options.Token != "" {
+		mode = "writable with the token"
+		if options.TLS == nil && !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
+			sayf("Without --tls-cert the token crosses the network in the clear, and whoever has it can delete the store.")
+		}
+	}
+	sayf("Serving %s on %s://%s, %s.", c.Store, scheme, listener.Addr(), mode)
+	return s.Serve(ctx, listener)
+}
+
+func readToken(file string) (string, error) {
+	if file == "" {
+		return "", nil
+	}
+	text, err := os.ReadFile(file)
+	if err != nil {
+		return "", fmt.Errorf("--token-file: %w", err)
+	}
+	token := strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff"))
+	if token == "" || strings.ContainsFunc(token, func(r rune) bool { return r > unicode.MaxASCII || !unicode.IsPrint(r) }) {
+		return "", fmt.Errorf("%s must hold one line of ASCII: make a token with `head -c 24 /dev/urandom | base64`", file)
+	}
+	return token, nil
+}
