@@ -14,6 +14,7 @@ import (
 
 	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/isr/store"
 )
 
 // storePartition is how e2fsprogs names the ext4.
@@ -35,6 +36,20 @@ type storeFiles struct {
 	names []string // relative to dir, with slashes
 	sizes []int64
 	total int64
+}
+
+// withStoreFiles calls use while the store at location, if there is one, stands still.
+func withStoreFiles(ctx context.Context, location string, use func(storeFiles) error) error {
+	if location == "" {
+		return use(storeFiles{})
+	}
+	return store.Snapshot(ctx, location, func(dir string, names []string) error {
+		files, err := listFiles(dir, names)
+		if err != nil {
+			return err
+		}
+		return use(files)
+	})
 }
 
 func listFiles(dir string, names []string) (storeFiles, error) {

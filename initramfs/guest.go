@@ -37,7 +37,10 @@ func (a *appliance) decide(ctx context.Context, page dialog.Page) (string, error
 // startLoading settles all that could keep the guest from running, before
 // anything is borrowed for it, and returns while its memory loads.
 func (a *appliance) startLoading(ctx context.Context) (*task[*machine.Guest], error) {
-	a.configureGuest(ctx)
+	if a.configureGuest(ctx); a.config.Display == machine.NoDisplay && a.serial == nil {
+		return nil, &failure{"The guest cannot be shown on this PC's screen", errors.New("the firmware offers no graphics mode"),
+			"In the PC's boot menu, choose the stick's entry that is marked UEFI, or use another PC."}
+	}
 	if cause := machine.CheckKVM(); cause != nil {
 		_, err := a.decide(ctx, dialog.Page{
 			ID: dialog.NoKVM, Tone: dialog.Warning, Title: "This PC cannot run a guest at full speed",

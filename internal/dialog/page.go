@@ -20,6 +20,7 @@ const (
 	Unlocking      ID = "unlocking"
 	TryAgain       ID = "wrong-passphrase"
 	Import         ID = "import"
+	Memory         ID = "memory"
 	Importing      ID = "importing"
 	Parcel         ID = "parcel"
 	Recovery       ID = "recovery"

@@ -104,7 +104,7 @@ func (pc *PC) Begin(ctx context.Context, answers Answers) error {
 				page.Title = fmt.Sprintf("The stick has no parcel %s. It has these", answer)
 				return &PageError{page}
 			}
-		case dialog.BadSettings, dialog.Layout, dialog.Recovery, dialog.NoKVM, dialog.NothingToLend,
+		case dialog.BadSettings, dialog.Layout, dialog.Memory, dialog.Recovery, dialog.NoKVM, dialog.NothingToLend,
 			dialog.CannotResume, dialog.NearlyFull, dialog.Notice:
 		default:
 			continue

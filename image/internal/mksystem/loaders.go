@@ -15,7 +15,7 @@ const grubFolder = "/EFI/debian"
 
 // biosModules are built into the core image, so that it needs no more files.
 var biosModules = []string{
-	"biosdisk", "part_gpt", "fat", "normal", "linux", "probe", "smbios", "test", "echo", "all_video",
+	"biosdisk", "part_gpt", "fat", "normal", "linux", "probe", "smbios", "test", "echo", "vbe",
 }
 
 // buildLoaders gathers the boot chain: Debian's signed shim and GRUB for UEFI,

@@ -24,8 +24,12 @@ const (
 
 // Size returns the framebuffer's size in pixels, or zeros on a PC that has none.
 func Size() (width, height int) {
-	content, _ := os.ReadFile("/sys/class/graphics/fb0/virtual_size")
-	_, _ = fmt.Sscanf(string(content), "%d,%d", &width, &height)
+	size, _ := os.ReadFile("/sys/class/graphics/fb0/virtual_size")
+	depth, _ := os.ReadFile("/sys/class/graphics/fb0/bits_per_pixel")
+	var bits int
+	if _, err := fmt.Sscanf(string(depth)+string(size), "%d\n%d,%d", &bits, &width, &height); err != nil || bits < 8 {
+		return 0, 0
+	}
 	return width, height
 }
 
