@@ -73,7 +73,7 @@ func (c migrateCommand) move(ctx context.Context, request migrate.Request) (migr
 	return migrate.Move(ctx, c.Control, request, func(p migrate.Progress) {
 		if p.Phase != phase {
 			bar.Done()
-			sayf("%s", p.Phase.Describe())
+			sayf("%s", p.Describe())
 			phase, told, bar = p.Phase, time.Now(), progress.New("Sent")
 		}
 		if p.Left == 0 || p.Phase == migrate.Reconnecting {

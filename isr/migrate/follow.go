@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/transpart/transpart/isr/internal/link"
 	"github.com/transpart/transpart/isr/store"
 )
 
@@ -53,31 +54,47 @@ func (d *departure) record() error {
 
 // follow serves the receiver, over one connection after another, until it has made everything durable.
 func (d *departure) follow(p *peer, order *sender) error {
-	for rejoin := false; ; rejoin = true {
-		err := d.serve(p, order, rejoin)
+	for {
+		err := d.serve(p, order)
 		d.disconnect(p)
-		if err == nil || errors.As(err, new(refusal)) || errors.Is(err, errProtocol) || errors.Is(err, errNotStarted) {
+		switch {
+		case err == nil || isFinal(err):
 			return err
+		case errors.Is(err, link.ErrBroken) || d.patient.Err() == nil:
+			// A disk that cannot be read may be a stick that comes back, so that is tried again too.
+			d.meter.stall(err)
+			if p, err = d.reconnect(err); err == nil {
+				continue
+			}
 		}
-		d.meter.enter(Reconnecting)
-		if p = d.reconnect(); p == nil {
-			return fmt.Errorf("gave up on %s, which may not have the whole disk: %w", d.request.To, err)
-		}
+		return fmt.Errorf("gave up on %s, which may not have the whole disk: %w", d.request.To, err)
 	}
 }
 
-// reconnect returns nil once it has lost patience.
-func (d *departure) reconnect() *peer {
+func isFinal(err error) bool {
+	return errors.As(err, new(refusal)) || errors.Is(err, errProtocol) || errors.Is(err, errNotStarted)
+}
+
+// reconnect returns the cause of the break once it has lost patience.
+func (d *departure) reconnect(cause error) (*peer, error) {
 	ctx, cancel := afterPatience(d.patient)
 	defer cancel()
 	for {
 		select {
 		case <-ctx.Done():
-			return nil
+			return nil, cause
 		case <-time.After(redial):
 		}
-		if p, err := d.connect(ctx); err == nil {
-			return p
+		p, err := d.connect(ctx)
+		if err != nil {
+			continue
+		}
+		if err = d.rejoin(p); err == nil {
+			d.meter.enter(Following)
+			return p, nil
+		}
+		if d.disconnect(p); isFinal(err) {
+			return nil, err
 		}
 	}
 }
@@ -92,13 +109,7 @@ func afterPatience(ctx context.Context) (context.Context, context.CancelFunc) {
 	}
 }
 
-func (d *departure) serve(p *peer, order *sender, rejoin bool) error {
-	if rejoin {
-		if err := d.rejoin(p); err != nil {
-			return err
-		}
-		d.meter.enter(Following)
-	}
+func (d *departure) serve(p *peer, order *sender) error {
 	ctx, cancel := p.bound(context.Background())
 	var senders sync.WaitGroup
 	defer senders.Wait()

@@ -11,6 +11,7 @@ type meter struct {
 
 	mutex      sync.Mutex
 	phase      Phase
+	problem    string
 	counts     Summary
 	sent       pageSet
 	memoryLeft int64
@@ -25,10 +26,14 @@ const (
 	assumedTime  = 25 * time.Millisecond
 )
 
-func (m *meter) enter(phase Phase) {
+func (m *meter) enter(phase Phase) { m.set(phase, "") }
+
+func (m *meter) stall(cause error) { m.set(Reconnecting, cause.Error()) }
+
+func (m *meter) set(phase Phase, problem string) {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
-	m.phase = phase
+	m.phase, m.problem = phase, problem
 	select {
 	case m.newPhase <- struct{}{}:
 	default:
@@ -84,7 +89,7 @@ func (m *meter) speed() float64 {
 func (m *meter) progress(backlog int64) Progress {
 	m.mutex.Lock()
 	defer m.mutex.Unlock()
-	p := Progress{Phase: m.phase, Done: m.counts.DiskBytes + m.counts.MemoryBytes, Left: backlog + m.memoryLeft}
+	p := Progress{Phase: m.phase, Problem: m.problem, Done: m.counts.DiskBytes + m.counts.MemoryBytes, Left: backlog + m.memoryLeft}
 	if m.busy > 4*assumedTime && m.phase != Reconnecting {
 		p.SecondsLeft = float64(p.Left) / m.speed()
 	}

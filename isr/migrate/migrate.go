@@ -98,8 +98,8 @@ const (
 // Switched reports whether the guest has left the source for good.
 func (p Phase) Switched() bool { return p == Following || p == Reconnecting || p == Saving }
 
-// Describe returns a sentence for the user.
-func (p Phase) Describe() string {
+// Describe returns a sentence or two for the user.
+func (p Progress) Describe() string {
 	return map[Phase]string{
 		Comparing:    "Finding what the other PC has already.",
 		Copying:      "Copying the disk.",
@@ -107,14 +107,16 @@ func (p Phase) Describe() string {
 		Memory:       "Sending the guest's memory.",
 		Switching:    "Switching over.",
 		Following:    "It now runs on the other PC, which cannot checkpoint until the rest of the disk has followed. Keep both PCs on.",
-		Reconnecting: "The link broke. The other PC waits for the rest of the disk, and this one keeps trying to reconnect.",
+		Reconnecting: "Paused, because " + p.Problem + ". The other PC still needs this one, which keeps trying to reconnect.",
 		Saving:       "It now runs on the other PC, which has the whole disk and is saving it. Keep both PCs on.",
-	}[p]
+	}[p.Phase]
 }
 
 // Progress is the state of a migration.
 type Progress struct {
 	Phase Phase `json:"phase"`
+	// Problem says why it is Reconnecting.
+	Problem string `json:"problem,omitempty"`
 	// Done and Left are bytes of disk and memory, before compression.
 	Done int64 `json:"done_bytes"`
 	Left int64 `json:"left_bytes"`
