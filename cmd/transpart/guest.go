@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
@@ -79,13 +78,10 @@ type createCommand struct {
 	storeFlags
 	Size bytesize.Size `required:"" placeholder:"SIZE" help:"The size of the disk, such as 32G. Only what the guest writes takes room. The hardware is 2G of memory, 2 CPUs, virtio and bios unless you say otherwise."`
 	hardwareFlags
-	Name string `arg:"" name:"NAME" help:"The new parcel."`
+	Name parcelName `arg:"" name:"NAME" help:"The new parcel."`
 }
 
 func (c *createCommand) Run(ctx context.Context) (err error) {
-	if err := store.CheckName(c.Name); err != nil {
-		return usageError{err}
-	}
 	if c.Size < bytesize.MiB || c.Size > store.MaxImageSize {
 		return usageError{fmt.Errorf("--size is %v, but must be between 1 MiB and %v: give it with a unit, such as 32G", c.Size, bytesize.Size(store.MaxImageSize))}
 	}
@@ -95,41 +91,31 @@ func (c *createCommand) Run(ctx context.Context) (err error) {
 	}
 	defer func() { err = errors.Join(err, st.Close()) }()
 	hardware := c.applyTo(store.Machine{Memory: 2 * bytesize.GiB, CPUs: 2, Firmware: store.BIOS})
-	v, err := machine.Create(ctx, st, c.Name, int64(c.Size), hardware)
+	v, err := machine.Create(ctx, st, string(c.Name), int64(c.Size), hardware)
 	if err != nil {
 		return err
 	}
 	fmt.Printf("Created %v: a disk of %v, %s.\n", v.Ref(), bytesize.Size(v.Disk.Size), describeHardware(v.Machine))
-	fmt.Fprintf(os.Stderr, "Install a system with `transpart run --store %s --cdrom ISO %s`.\n", c.Store, c.Name)
+	sayf("Install a system with `transpart run --store %s --cdrom ISO %s`.", c.Store, c.Name)
 	return nil
 }
 
 type setCommand struct {
 	storeFlags
 	hardwareFlags
-	Name string `arg:"" name:"NAME" help:"The parcel."`
+	Name parcelName `arg:"" name:"NAME" help:"The parcel."`
 }
 
-func (c *setCommand) Run(ctx context.Context) (err error) {
-	ref, err := store.ParseRef(c.Name)
-	if err == nil && ref.Version != 0 {
-		err = errors.New("a version cannot be changed: give the parcel's name alone, after `transpart rollback` if need be")
-	}
-	if err != nil {
-		return usageError{err}
-	}
-	st, err := c.open(ctx, false)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, st.Close()) }()
-	v, err := machine.Configure(ctx, st, ref.Name, c.applyTo)
-	if err != nil {
-		return err
-	}
-	fmt.Printf("%v: %s.\n", v.Ref(), describeHardware(v.Machine))
-	if v.Suspended != nil && v.Suspended.Machine != v.Machine {
-		fmt.Fprintf(os.Stderr, "The guest is suspended, and keeps %s until it has been powered off.\n", describeHardware(v.Suspended.Machine))
-	}
-	return nil
+func (c *setCommand) Run(ctx context.Context) error {
+	return c.use(ctx, func(st *store.Store) error {
+		v, err := machine.Configure(ctx, st, string(c.Name), c.applyTo)
+		if err != nil {
+			return err
+		}
+		fmt.Printf("%v: %s.\n", v.Ref(), describeHardware(v.Machine))
+		if v.Suspended != nil && v.Suspended.Machine != v.Machine {
+			sayf("The guest is suspended, and keeps %s until it has been powered off.", describeHardware(v.Suspended.Machine))
+		}
+		return nil
+	})
 }

@@ -17,17 +17,14 @@ type runCommand struct {
 	storeFlags
 	sessionFlags
 	guestFlags
-	ColdBoot bool   `help:"Boot from the disk even if the guest is suspended. Its memory stays in that version."`
-	CDROM    string `name:"cdrom" placeholder:"ISO" help:"Put this in the CD drive. A guest that boots starts from it once."`
-	Drive    string `placeholder:"FILE" help:"Show the guest this raw image or unmounted device as a USB drive."`
-	Parcel   string `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
+	ColdBoot bool      `help:"Boot from the disk even if the guest is suspended. Its memory stays in that version."`
+	CDROM    string    `name:"cdrom" placeholder:"ISO" help:"Put this in the CD drive. A guest that boots starts from it once."`
+	Drive    string    `placeholder:"FILE" help:"Show the guest this raw image or unmounted device as a USB drive."`
+	Parcel   parcelRef `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
 }
 
 func (c *runCommand) Run(ctx context.Context) (err error) {
-	ref, err := store.ParseRef(c.Parcel)
-	if err != nil {
-		return usageError{err}
-	}
+	ref := c.Parcel.Ref
 	seat, err := c.takeSeat()
 	if err != nil {
 		return err
