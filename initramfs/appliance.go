@@ -20,6 +20,7 @@ import (
 	"github.com/transpart/transpart/internal/layout"
 	"github.com/transpart/transpart/internal/settings"
 	"github.com/transpart/transpart/isr/machine"
+	"github.com/transpart/transpart/isr/migrate"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -42,6 +43,8 @@ type appliance struct {
 	session    *session.Session
 	config     machine.Config
 	guest      *machine.Guest
+	source     *migrate.Source
+	arrival    *migrate.Arrival // nil unless the guest came from another PC
 	news       news
 	batteryLow bool
 	handed     *handedDrive

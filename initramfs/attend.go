@@ -89,6 +89,7 @@ func (a *appliance) menu(ctx context.Context, byPowerButton bool) bool {
 			{Key: dialog.Back, Label: "Back to the guest"},
 			{Key: dialog.ShutDown, Label: "Ask the guest to shut down"},
 			a.driveChoice(),
+			moveChoice,
 		},
 	}
 	if warning := a.news.lastWarning(); warning != "" {
@@ -111,6 +112,8 @@ func (a *appliance) menu(ctx context.Context, byPowerButton bool) bool {
 	switch answer {
 	case dialog.ShutDown:
 		err = a.guest.PressPowerButton(ctx)
+	case dialog.Move:
+		err = a.moveAway(ctx)
 	case dialog.HandOver:
 		err = a.handOverDrive(ctx)
 	case dialog.TakeBack:
@@ -128,6 +131,9 @@ func (a *appliance) status() string {
 	if stats := a.session.Stats(); stats.UnsavedBytes > 0 {
 		status = fmt.Sprintf("Not yet saved: %s of changes to the guest's disk, from the last %s.",
 			bytesize.Size(stats.UnsavedBytes), time.Duration(max(1, stats.UnsavedSeconds))*time.Second)
+	}
+	if a.arriving() {
+		status = "There are no checkpoints until the disk has arrived: leave the other PC on."
 	}
 	if free, known := a.store.Free(); known {
 		status += fmt.Sprintf(" The stick has %s free.", bytesize.Size(free))

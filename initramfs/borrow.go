@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"math"
 	"os"
 	"path"
 	"slices"
@@ -142,6 +143,9 @@ func (a *appliance) releaseLast(undo func() error) { a.undo = slices.Insert(a.un
 // wanted is all that the session can use: swap, and a cache that holds the
 // whole disk and what a checkpoint keeps of it, with the ext4's overhead.
 func (a *appliance) wanted() int64 {
+	if a.session == nil { // a guest of any size may come
+		return math.MaxInt64
+	}
 	disk := a.session.Version().Disk.Size
 	cache := disk + disk/4 + min(disk, 4*bytesize.GiB)
 	// Swap gets a quarter of the device at most.
@@ -218,7 +222,10 @@ func volumeRows(report freeblocks.Report, lending bool) (rows []dialog.Row) {
 
 // cacheInRAM takes half of what the guest leaves. There is no swap to fall back on.
 func (a *appliance) cacheInRAM() (session.Cache, error) {
-	limit := max(minRAMCache, (spareMemory()+minRAMCache-a.session.Version().Machine.Memory)/2)
+	limit := int64(minRAMCache)
+	if a.session != nil {
+		limit = max(limit, (spareMemory()+minRAMCache-a.session.Version().Machine.Memory)/2)
+	}
 	return session.Cache{Dir: cacheFolder, Limit: limit}, os.MkdirAll(cacheFolder, 0o700)
 }
 

@@ -3,8 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"log"
 	"os"
 	"sync"
@@ -176,10 +174,7 @@ func (a *appliance) resume(ctx context.Context, loading *task[*machine.Guest], c
 		}
 	}
 	a.guest = guest
-	tune(fmt.Sprintf("/proc/%d/oom_score_adj", guest.Pid()), "0") // it would inherit ours
-	if a.serial != nil {
-		go io.Copy(guest.SerialInput(), a.serial) //nolint:errcheck // it ends with the guest
-	}
+	a.connectGuest()
 	return nil
 }
 

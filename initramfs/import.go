@@ -52,10 +52,13 @@ func (a *appliance) importFirstParcel(ctx context.Context) error {
 		for i, image := range images {
 			page.Choices = append(page.Choices, dialog.Choice{Key: strconv.Itoa(i + 1), Label: fmt.Sprintf("%s (%s)", image.file, bytesize.Size(image.size))})
 		}
-		page.Choices = append(page.Choices, lookAgain)
+		page.Choices = append(page.Choices, lookAgain, receiveChoice)
 		answer, err := a.decide(ctx, page)
 		if err != nil {
 			return err
+		}
+		if answer == dialog.Receive {
+			return errReceive
 		}
 		if number, err := strconv.Atoi(answer); err == nil {
 			memory, err := a.askMemory(ctx)

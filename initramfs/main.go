@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"os"
 )
 
@@ -32,9 +33,28 @@ func (a *appliance) story(ctx context.Context) error {
 	if err := a.unlock(ctx); err != nil {
 		return err
 	}
-	if err := a.chooseParcel(ctx); err != nil {
+	err := a.chooseParcel(ctx)
+	if err == nil {
+		err = a.startGuest(ctx, scan)
+	} else if errors.Is(err, errReceive) {
+		err = a.receive(ctx, scan) // waits for a guest that runs on another PC
+	}
+	if err != nil {
 		return err
 	}
+	for {
+		a.attend(ctx) // until the user suspends, the guest powers off or moves away, or the battery is low
+		if over, err := a.settleMigration(ctx); over {
+			return err
+		}
+		if saved, err := a.save(ctx); saved || err != nil {
+			return err
+		}
+		a.source.Resume()
+	}
+}
+
+func (a *appliance) startGuest(ctx context.Context, scan *task[survey]) error {
 	loading, err := a.startLoading(ctx) // loads the guest's memory while space is borrowed
 	if err != nil {
 		return err
@@ -43,13 +63,5 @@ func (a *appliance) story(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := a.resume(ctx, loading, cache); err != nil {
-		return err
-	}
-	for {
-		a.attend(ctx) // until the user suspends, the guest powers off, or the battery is low
-		if saved, err := a.save(ctx); saved || err != nil {
-			return err
-		}
-	}
+	return a.resume(ctx, loading, cache)
 }

@@ -17,6 +17,9 @@ import (
 
 // chooseParcel opens a session on the version that the user wants.
 func (a *appliance) chooseParcel(ctx context.Context) error {
+	if a.has(layout.ReceiveParameter) {
+		return errReceive
+	}
 	parcels, err := a.store.Parcels(ctx)
 	if err == nil && len(parcels) == 0 {
 		if err := a.importFirstParcel(ctx); err != nil {
@@ -65,7 +68,12 @@ func (a *appliance) askParcel(ctx context.Context, parcels []store.Version) (str
 		label := fmt.Sprintf("%-22s %9s   %s %s", parcel.Name, bytesize.Size(parcel.Disk.Size), parcel.Cause, when(parcel.Time))
 		page.Choices = append(page.Choices, dialog.Choice{Key: parcel.Name, Label: label})
 	}
-	return a.dialog.Ask(ctx, page)
+	page.Choices = append(page.Choices, receiveChoice)
+	answer, err := a.dialog.Ask(ctx, page)
+	if answer == dialog.Receive {
+		return "", errReceive
+	}
+	return answer, err
 }
 
 func when(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04 UTC") }

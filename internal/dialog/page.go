@@ -35,6 +35,11 @@ const (
 	Running        ID = "running"
 	Menu           ID = "menu"
 	Drives         ID = "drives"
+	Waiting        ID = "waiting-for-guest"
+	MoveAddress    ID = "move-address"
+	MoveCode       ID = "move-code"
+	Moving         ID = "moving"
+	Following      ID = "move-finishing"
 	Notice         ID = "notice"
 	StickMissing   ID = "stick-missing"
 	NearlyFull     ID = "nearly-full"
@@ -59,6 +64,8 @@ const (
 	ShutDown = "shutdown"
 	HandOver = "drive"
 	TakeBack = "eject"
+	Move     = "move"
+	Receive  = "+receive" // no parcel has this name
 	DiskOnly = "disk"
 	PowerOff = "off"
 )
@@ -90,6 +97,8 @@ type Page struct {
 	// A page asks for one of its Choices, of which the first is the default, or for a Secret.
 	Choices []Choice
 	Secret  bool
+	// Revealed shows a Secret as it is typed.
+	Revealed bool
 }
 
 // Row is an item in a list, such as a volume with its verdict.

@@ -154,7 +154,7 @@ func (s *Serial) edit(key rune) {
 	case key == '\t' || !unicode.IsControl(key):
 		s.typed, echo = append(s.typed, key), string(key)
 	}
-	if !s.shown.Secret {
+	if !s.shown.Secret || s.shown.Revealed {
 		s.print(echo)
 	}
 }

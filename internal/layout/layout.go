@@ -48,7 +48,8 @@ const (
 
 // Kernel parameters by which the boot loader instructs the appliance.
 const (
-	StickParameter  = "transpart.stick"  // the GUID of the partition that it booted from
-	SerialParameter = "transpart.serial" // hold the dialogue on the first serial port too
-	ShellParameter  = "transpart.shell"  // start a shell instead of a session
+	StickParameter   = "transpart.stick"   // the GUID of the partition that it booted from
+	SerialParameter  = "transpart.serial"  // hold the dialogue on the first serial port too
+	ShellParameter   = "transpart.shell"   // start a shell instead of a session
+	ReceiveParameter = "transpart.receive" // wait for a guest from another PC
 )

@@ -75,7 +75,7 @@ func (a *Arrival) start(c caller) error {
 	}
 	if missing > 0 {
 		a.receiver.notice("%s now runs here. There are no checkpoints until the last %v of its disk have arrived: keep both PCs on.",
-			a.receiver.to.Name, bytesize.Size(missing))
+			a.Session.Version().Name, bytesize.Size(missing))
 	}
 	a.workers.Go(func() { a.save(ctx) })
 	return nil
@@ -96,12 +96,12 @@ func (a *Arrival) save(ctx context.Context) {
 			err = disk.Checkpoint(ctx)
 		}
 		if err == nil {
-			a.receiver.notice("%s has arrived whole and is saved here. The other PC is no longer needed.", a.receiver.to.Name)
+			a.receiver.notice("%s has arrived whole and is saved here. The other PC is no longer needed.", a.Session.Version().Name)
 			close(a.durable)
 			return
 		}
 		if ctx.Err() == nil && a.setTrouble(err) {
-			a.receiver.notice("What has arrived cannot be saved yet, so the other PC is still needed: %v", err)
+			a.receiver.trouble("What has arrived cannot be saved yet, so the other PC is still needed: %v", err)
 		}
 		select {
 		case <-ctx.Done():
@@ -135,7 +135,7 @@ func (a *Arrival) followSource(ctx context.Context, c caller) {
 			if err == nil {
 				released()
 			} else if ctx.Err() == nil && !isClosed(a.whole) && a.setTrouble(err) {
-				a.receiver.notice("The rest of the disk has stopped coming (%v). Reads of it wait until the source has reconnected.", err)
+				a.receiver.trouble("The rest of the disk has stopped coming (%v). Reads of it wait until the source has reconnected.", err)
 			}
 		})
 		for c = a.awaitSource(ctx); c.Conn != nil && (c.kind != kindRejoin || c.hello.identity != a.hello.identity); c = a.awaitSource(ctx) {
@@ -247,7 +247,7 @@ func (a *Arrival) Wait(ctx context.Context) error {
 			asked = time.Now()
 		} else if trouble != nil && min(time.Since(asked), time.Since(since)) > patience {
 			return fmt.Errorf("%s never arrived whole, so what it did here is not saved: %w. The source's store has its disk as it was at the switch",
-				a.receiver.to.Name, trouble)
+				a.Session.Version().Name, trouble)
 		}
 	}
 }

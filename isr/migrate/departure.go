@@ -184,7 +184,7 @@ func (d *departure) isPre() bool { return d.request.Mode != Post && d.request.Mo
 // greet returns the chunk size of the receiver's store.
 func (d *departure) greet(ctx context.Context, p *peer) (int64, error) {
 	state := d.source.session.Version().State
-	message := hello{identity: d.id, Size: d.disk.Size(), ChunkSize: d.blockSize, Machine: state.Machine}
+	message := hello{identity: d.id, Name: d.source.session.Version().Name, Size: d.disk.Size(), ChunkSize: d.blockSize, Machine: state.Machine}
 	if guest := d.source.guest; guest != nil {
 		running := guest.Running()
 		message.Machine, message.Guest = running.Machine, running.Suspended

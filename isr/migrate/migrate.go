@@ -95,9 +95,6 @@ const (
 	Saving       Phase = "saving"       // the receiver has everything, and is making it durable
 )
 
-// Switched reports whether the guest has left the source for good.
-func (p Phase) Switched() bool { return p == Following || p == Reconnecting || p == Saving }
-
 // Describe returns a sentence or two for the user.
 func (p Progress) Describe() string {
 	return map[Phase]string{

@@ -47,6 +47,7 @@ type identity struct{ Source, Attempt string }
 
 type hello struct {
 	identity
+	Name            string
 	Size, ChunkSize int64
 	Machine         store.Machine
 	Variables       []byte

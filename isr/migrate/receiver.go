@@ -1,6 +1,7 @@
 package migrate
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -22,7 +23,8 @@ type Destination struct {
 	Passphrase []byte
 
 	Store *store.Store
-	// Name is the parcel that gets the new version. It need not exist.
+	// Name is the parcel that gets the new version. It need not exist. If
+	// it is empty, the parcel has the same name as at the source.
 	Name    string
 	Options session.Options
 	Cache   session.Cache
@@ -33,6 +35,8 @@ type Destination struct {
 
 	// Notice, if set, gets sentences for the user, one at a time.
 	Notice func(string)
+	// Trouble, if set, gets in its place those that say why an arrival is stuck after its switch.
+	Trouble func(string)
 }
 
 // Receiver waits for one migration.
@@ -52,14 +56,18 @@ func Listen(ctx context.Context, to Destination) (*Receiver, error) {
 	}
 	r := &Receiver{to: to}
 	var err error
-	if r.unused, err = session.Expect(ctx, to.Store, to.Name, to.Options); err != nil {
-		return nil, err
-	}
 	r.listener, err = link.Listen(to.Listen, to.Passphrase, func(peer net.Addr) {
-		r.notice("Refused %v, which was given another passphrase.", peer)
+		r.notice("Refused %v, which gave another passphrase or pairing code.", peer)
 	})
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot listen on %s: %w; give an address of this PC and a free port", to.Listen, err), r.unused.Close())
+		return nil, fmt.Errorf("cannot listen on %s: %w; give an address of this PC and a free port", to.Listen, err)
+	}
+	if to.Name == "" {
+		return r, nil
+	}
+	if r.unused, err = session.Expect(ctx, to.Store, to.Name, to.Options); err != nil {
+		r.Close()
+		return nil, err
 	}
 	return r, nil
 }
@@ -70,6 +78,16 @@ func (r *Receiver) notice(format string, values ...any) {
 	if r.to.Notice != nil {
 		r.to.Notice(fmt.Sprintf(format, values...))
 	}
+}
+
+func (r *Receiver) trouble(format string, values ...any) {
+	if r.to.Trouble == nil {
+		r.notice(format, values...)
+		return
+	}
+	r.noticing.Lock()
+	defer r.noticing.Unlock()
+	r.to.Trouble(fmt.Sprintf(format, values...))
 }
 
 // Addr is the address on which the receiver listens.
@@ -144,9 +162,11 @@ func (r *Receiver) Accept(ctx context.Context) (*Arrival, error) {
 			continue
 		}
 		if r.unused == nil {
-			if r.unused, err = session.Expect(ctx, r.to.Store, r.to.Name, r.to.Options); err != nil {
+			if r.unused, err = session.Expect(ctx, r.to.Store, cmp.Or(r.to.Name, c.hello.Name), r.to.Options); err != nil {
 				refuse(c.Conn, err)
-				return nil, err
+				r.notice("Refused %v: %v.", c.Peer(), err)
+				c = caller{}
+				continue
 			}
 		}
 		a := newArrival(r, r.unused, c.hello)

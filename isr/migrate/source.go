@@ -35,6 +35,16 @@ func NewSource(s *session.Session, guest *machine.Guest, arrival *Arrival) *Sour
 // Moved is closed at the switch, from when the session is the receiver's.
 func (s *Source) Moved() <-chan struct{} { return s.moved }
 
+// Progress is that of the latest migration from here. Its Phase is empty before it has connected.
+func (s *Source) Progress() Progress {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	if s.latest == nil {
+		return Progress{}
+	}
+	return s.latest.progress()
+}
+
 // Switched reports whether a migration, in either direction, is past its switch and not yet finished.
 func (s *Source) Switched() bool {
 	s.mutex.Lock()

@@ -69,7 +69,7 @@ func (m *model) Update(message tea.Msg) (tea.Model, tea.Cmd) {
 	switch message := message.(type) {
 	case dialog.Shown:
 		if message.Turn != m.shown.Turn {
-			m.selected, m.scrolled, m.typed, m.revealed = 0, 0, "", false
+			m.selected, m.scrolled, m.typed, m.revealed = 0, 0, "", message.Revealed
 		}
 		m.shown = message
 		return m, m.next
