@@ -29,10 +29,21 @@ func Kernel(ctx context.Context) (Linux, error) {
 		if _, unknown := archiveName(ctx, "linux-image-6.12-amd64"); unknown == nil {
 			return Linux{}, err
 		}
-		if meta, err = fetch(ctx, "linux-image-amd64"); err != nil {
-			return Linux{}, err
-		}
+		return DefaultKernel(ctx)
 	}
+	return kernelOf(ctx, meta)
+}
+
+// DefaultKernel returns the kernel that this release of Debian installs.
+func DefaultKernel(ctx context.Context) (Linux, error) {
+	meta, err := fetch(ctx, "linux-image-amd64")
+	if err != nil {
+		return Linux{}, err
+	}
+	return kernelOf(ctx, meta)
+}
+
+func kernelOf(ctx context.Context, meta string) (Linux, error) {
 	control, err := os.ReadFile(filepath.Join(meta, "control", "control"))
 	if err != nil {
 		return Linux{}, err

@@ -31,6 +31,8 @@ type Config struct {
 	// Modules are loaded at boot, beside the disks' drivers and ext4.
 	Modules   []string
 	MemoryMiB int // 512 if zero
+	// DefaultKernel boots Debian's default kernel instead of the appliance's, which has no md-linear.
+	DefaultKernel bool
 	// Bare leaves the machine with busybox alone, and so able to hibernate.
 	// Otherwise it sees /usr read-only, with every installed tool, and /share.
 	Bare bool
@@ -61,7 +63,11 @@ func Inside() bool { return os.Getenv("TRANSPART_TEST_VM") != "" }
 // Boot starts a machine and waits for its shell.
 func Boot(t testing.TB, config Config) *VM {
 	t.Helper()
-	kernel, err := debian.Kernel(t.Context())
+	find := debian.Kernel
+	if config.DefaultKernel {
+		find = debian.DefaultKernel
+	}
+	kernel, err := find(t.Context())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -106,6 +106,10 @@ func TestThereAndBackAgain(t *testing.T) {
 	first.Wait()
 	wantIn(t, second.Output(), "no checkpoints until")
 
+	leftBehind := home.Attach(parcel)
+	leftBehind.Stop()
+	wantIn(t, leftBehind.Output(), "moved to "+address, "may still be in use")
+
 	// Nothing has changed, so nothing is sent; and yet the log shows that it is back.
 	third, address := receive(home, true)
 	if summary := startMigrate(t, second, address, "--json").summary(); summary.DiskBytes > 0 {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"sync"
 	"time"
 
@@ -53,6 +54,9 @@ type Receiver struct {
 func Listen(ctx context.Context, to Destination) (*Receiver, error) {
 	if to.Options.Discard {
 		return nil, errors.New("a session that arrives must be saved, so it cannot discard its changes")
+	}
+	if err := os.MkdirAll(to.Cache.Dir, 0o700); err != nil {
+		return nil, fmt.Errorf("cannot use %s as the cache: %w; give --cache a folder that you can write to", to.Cache.Dir, err)
 	}
 	r := &Receiver{to: to}
 	var err error

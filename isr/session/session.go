@@ -52,6 +52,9 @@ func Open(ctx context.Context, st *store.Store, ref store.Ref, options Options) 
 		return nil, errors.Join(err, s.Close())
 	}
 	s.version.Store(&version)
+	if version.Cause == store.Migrated {
+		s.notices.send(Event{Warning, fmt.Sprintf("%s has %s, and may still be in use there. This is the disk that it left behind.", ref.Name, version.Note)})
+	}
 	return s, nil
 }
 

@@ -61,6 +61,11 @@ var (
 		create:   []string{"vgcreate narrow $1 $2 $3", "lvcreate -y -n data -i 3 -l 100%FREE narrow"},
 		assemble: []string{"vgchange -ay narrow"}, stop: []string{"vgchange -an narrow"},
 	}
+	linear = stack{
+		name: "linear", diskMiB: []int64{30, 25}, filesystems: []string{"/dev/md6"},
+		create:   []string{mdCreate + "/dev/md6 --level linear -n 2 --metadata 1.2 $1 $2"},
+		assemble: []string{"mdadm --assemble /dev/md6 $1 $2"}, stop: []string{"mdadm --stop /dev/md6"},
+	}
 	// Members of unequal size give a RAID0 several zones.
 	raid0 = stack{
 		name: "raid0", diskMiB: []int64{20, 36, 44}, filesystems: []string{"/dev/md2"},
@@ -69,17 +74,19 @@ var (
 	}
 )
 
-func TestLVMAndRAIDSurviveALoan(t *testing.T) { lendStacks(t, lvmAcrossDisks, lvmOnMirror, raid0) }
+func TestLVMAndRAIDSurviveALoan(t *testing.T) {
+	lendStacks(t, testvm.Config{}, lvmAcrossDisks, lvmOnMirror, raid0)
+}
 
 func TestLongOlderRAIDSurvivesALoan(t *testing.T) {
 	testenv.Long(t)
-	lendStacks(t, lvmNarrowStripes, raid1("raid1-0.90", "md3", "--metadata 0.90"), raid1("raid1-1.0", "md4", "--metadata 1.0"),
+	lendStacks(t, testvm.Config{DefaultKernel: true, Modules: []string{"linear"}}, linear, lvmNarrowStripes, raid1("raid1-0.90", "md3", "--metadata 0.90"), raid1("raid1-1.0", "md4", "--metadata 1.0"),
 		raid1("raid1-1.1", "md5", "--metadata 1.1"))
 }
 
 // lendStacks makes the stacks the disks of one PC, overwrites all that it
 // lends, and lets the owner's tools judge.
-func lendStacks(t *testing.T, stacks ...stack) {
+func lendStacks(t *testing.T, config testvm.Config, stacks ...stack) {
 	var images, devices []string
 	disksOf := map[string]string{}
 	for _, s := range stacks {
@@ -89,7 +96,8 @@ func lendStacks(t *testing.T, stacks ...stack) {
 			disksOf[s.name] += " " + device
 		}
 	}
-	vm := testvm.Boot(t, testvm.Config{Disks: testvm.Disks(images...), Modules: testvm.BorrowModules("raid0", "raid1")})
+	config.Disks, config.Modules = testvm.Disks(images...), append(testvm.BorrowModules("raid0", "raid1"), config.Modules...)
+	vm := testvm.Boot(t, config)
 	on := func(s stack, commands []string) {
 		vm.Run(t, "set --"+disksOf[s.name])
 		vm.Run(t, commands...)
