@@ -20,7 +20,7 @@ import (
 const saveRetries = 30
 
 type attachCommand struct {
-	storeFlags
+	frontedStoreFlags
 	sessionFlags
 	Socket string `required:"" placeholder:"PATH" help:"Make the NBD socket here, once the disk is ready."`
 	Parcel string `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`

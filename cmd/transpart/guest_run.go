@@ -14,7 +14,7 @@ import (
 )
 
 type runCommand struct {
-	storeFlags
+	frontedStoreFlags
 	sessionFlags
 	guestFlags
 	ColdBoot bool      `help:"Boot from the disk even if the guest is suspended. Its memory stays in that version."`

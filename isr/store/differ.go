@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -15,8 +16,8 @@ type Target interface {
 }
 
 // LoadDifferences makes the start of target equal to an image. It reads all of
-// it, except the holes of a Sparse, and fetches and writes only the chunks that
-// differ. It returns the bytes written.
+// it, except the holes of a Sparse, fetches only the chunks that differ, and
+// writes only the blocks of those that do. It returns the bytes written.
 func (s *Store) LoadDifferences(ctx context.Context, image Image, target Target, progress Progress) (int64, error) {
 	var written atomic.Int64
 	m := s.Map(image)
@@ -36,12 +37,36 @@ func (s *Store) LoadDifferences(ctx context.Context, image Image, target Target,
 			return err
 		}
 		return s.ReadChunks(ctx, hashes, func(i int, data []byte) error {
-			n, err := s.writeChunk(target, image, chunks[i], data)
+			n, err := patch(target, data[:min(s.chunkSize, image.Size-chunks[i]*s.chunkSize)], chunks[i]*s.chunkSize)
 			written.Add(int64(n))
 			return err
 		})
 	})
 	return written.Load(), err
+}
+
+// patch writes the runs of blocks in which data differs from the target.
+func patch(target Target, data []byte, offset int64) (written int, err error) {
+	const block = 4096
+	buffer := getBuffer(len(data))
+	defer buffers.Put(buffer)
+	present := *buffer
+	if n, err := target.ReadAt(present, offset); n < len(present) {
+		return 0, fmt.Errorf("reading the target at byte %d: %w", offset, err)
+	}
+	for start := 0; start < len(data); {
+		end := start
+		for end < len(data) && !bytes.HasPrefix(present[end:], data[end:min(end+block, len(data))]) {
+			end = min(end+block, len(data))
+		}
+		if end > start {
+			if _, err := target.WriteAt(data[start:end], offset+int64(start)); err != nil {
+				return written, err
+			}
+		}
+		written, start = written+end-start, end+block
+	}
+	return written, nil
 }
 
 // keepDiffering narrows a run of chunks down to those that target does not hold.

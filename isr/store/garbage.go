@@ -205,20 +205,18 @@ func (p *packer) fits(u usage) bool {
 	p.turn <- struct{}{}
 	defer p.turn.release()
 	p.measure()
-	return p.room+borrowedHeadroom >= u.bytes+int64(2*entrySize*len(u.live))
+	return p.room+p.loan >= u.bytes+int64(2*entrySize*len(u.live))
 }
-
-// borrowedHeadroom is what a copy may take of the room kept for the head, since it frees more.
-const borrowedHeadroom = 512 << 10
 
 func (p *packer) appendLive(ctx context.Context, u usage, data []byte) error {
 	if err := p.turn.acquire(ctx); err != nil {
 		return err
 	}
 	defer p.turn.release()
+	p.measure()
 	for i, live := range u.live {
 		if start, end := u.pack.span(i); live {
-			if err := p.append(ctx, u.pack.entries[i].key, data[start:end], -borrowedHeadroom); err != nil {
+			if err := p.append(ctx, u.pack.entries[i].key, data[start:end], -p.loan); err != nil {
 				return err
 			}
 		}

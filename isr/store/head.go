@@ -19,10 +19,12 @@ type head struct {
 	// answer got lost finds out whether its update took effect.
 	Changes []string `json:"changes,omitempty"`
 	// Sweeps counts the times that objects were deleted for not being named here.
-	Sweeps   int64              `json:"sweeps,omitempty"`
-	Index    []Hash             `json:"index,omitempty"`
-	Parcels  map[string]*parcel `json:"parcels"`
-	Retained []retained         `json:"retained,omitempty"`
+	Sweeps int64 `json:"sweeps,omitempty"`
+	// Incomplete is set while a repair has left versions without some of their blobs.
+	Incomplete bool               `json:"incomplete,omitempty"`
+	Index      []Hash             `json:"index,omitempty"`
+	Parcels    map[string]*parcel `json:"parcels"`
+	Retained   []retained         `json:"retained,omitempty"`
 }
 
 type parcel struct {

@@ -123,6 +123,28 @@ func wantDisk(t testing.TB, s *Store, text string, want []byte) Version {
 	return v
 }
 
+func wantSound(t testing.TB, s *Store) {
+	t.Helper()
+	if report, err := s.Verify(t.Context(), nil); err != nil || !report.OK() {
+		t.Fatalf("verify: %+v, %v", report, err)
+	}
+}
+
+func flipBit(t testing.TB, path string, offset int64, bit uint) {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	check(t, err)
+	data[offset] ^= 1 << bit
+	check(t, os.WriteFile(path, data, 0o644))
+}
+
+// spoil flips a bit in the stored copy of a blob.
+func spoil(t testing.TB, s *Store, dir string, h Hash) {
+	t.Helper()
+	at, _ := s.index.find(h.key(), nil)
+	flipBit(t, filepath.Join(dir, at.pack.name()), at.end-20, 0)
+}
+
 // files returns the size of each file under a folder.
 func files(t testing.TB, folder string) map[string]int64 {
 	t.Helper()

@@ -4,6 +4,7 @@ import (
 	"hash/maphash"
 	"math/bits"
 	"sync"
+	"sync/atomic"
 )
 
 // index finds blobs by key. A blob may lie in several packs.
@@ -17,6 +18,8 @@ type index struct {
 	used  int
 	packs []*pack // by number; those no longer usable go at the next rebuild
 	byID  map[Hash]*pack
+
+	listedBytes atomic.Int64 // in the packs that the head names
 }
 
 type slot struct {

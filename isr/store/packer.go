@@ -25,6 +25,7 @@ type packer struct {
 	open    *pack
 	uploads []*upload
 	room    int64 // at the last look, less what has been accepted since
+	loan    int64 // what a copy that frees room may take beyond that
 	taken   int64 // bytes accepted in all
 }
 
@@ -130,7 +131,8 @@ func (p *packer) measure() {
 		p.room = MaxImageSize
 		return
 	}
-	p.room = free - p.store.headroom()
+	headroom := p.store.headroom(free)
+	p.room, p.loan = free-headroom, headroom-p.store.headSpace()
 	if p.open != nil {
 		p.room -= int64(len(p.open.data) + 2*entrySize*len(p.open.entries))
 	}

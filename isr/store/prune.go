@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/transpart/transpart/isr/internal/backend"
@@ -232,8 +233,11 @@ func (s *Store) collect(ctx context.Context, progress Progress) error {
 		if err == nil {
 			err = s.replacePacks(ctx, v.head, p, emptied)
 		}
-		if err != nil || tried == 0 {
+		if err != nil {
 			return err
+		}
+		if tried == 0 {
+			return fmt.Errorf("the drive is too full to repack (%w): delete some 5 MiB of other files there, or remove a whole parcel", syscall.ENOSPC)
 		}
 		for _, u := range wasteful[:tried] {
 			done += u.bytes

@@ -35,7 +35,7 @@ func (s *Store) Has(h Hash) bool {
 }
 
 // Prefer makes reads take from near every chunk that it has, such as those on a
-// stick in front of a remote store. The caller closes near, after s.
+// stick in front of a remote store. Closing s then closes near too.
 func (s *Store) Prefer(near *Store) { s.near.Store(near) }
 
 // ReadChunks calls deliver with the verified content of each hash, in any order

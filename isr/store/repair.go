@@ -20,7 +20,17 @@ func (s *Store) Repair(ctx context.Context, progress Progress) (before, after Re
 	}
 	defer unlock()
 	c := &verifier{store: s, progress: progress, health: map[*pack]packHealth{}}
-	if before, err = c.run(ctx); err != nil || len(before.Faults) == 0 {
+	if before, err = c.run(ctx); err != nil {
+		return before, after, err
+	}
+	err = s.update(ctx, func(v *view) error {
+		if v.head.Incomplete == (len(before.Damaged) > 0) {
+			return errUnchanged
+		}
+		v.head.Incomplete = !v.head.Incomplete
+		return nil
+	})
+	if err != nil || len(before.Faults) == 0 {
 		return before, before, err
 	}
 	if err := s.editKeys(ctx, func(*keyring.File) error { return nil }); err != nil {

@@ -123,6 +123,7 @@ func (x *index) adopt(v *view) {
 		p.shared, p.listed, p.stray = false, false, p.stray && v.indexLost
 	}
 	var fresh []*pack
+	var bytes int64
 	for i, id := range v.head.segments() {
 		g := slices.Clone(v.segments[id]) // earlier views may be reading the original
 		for j, p := range g {
@@ -131,7 +132,7 @@ func (x *index) adopt(v *view) {
 			} else {
 				fresh, x.byID[p.id] = append(fresh, p), p
 			}
-			p.listed = true
+			p.listed, bytes = true, bytes+p.size()
 			if i < len(v.head.Index) {
 				p.shared, p.writer = true, nil
 			}
@@ -139,6 +140,7 @@ func (x *index) adopt(v *view) {
 		v.segments[id] = g
 	}
 	x.add(fresh...)
+	x.listedBytes.Store(bytes)
 }
 
 // findStrays reads the tables of the packs that no segment lists, so that a

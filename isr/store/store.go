@@ -189,7 +189,12 @@ func (s *Store) checkSame(ctx context.Context, medium backend.Backend) error {
 }
 
 // Close releases the store, and unmounts it if it is a stick. Close its writers first.
-func (s *Store) Close() error { return s.close() }
+func (s *Store) Close() error {
+	if near := s.near.Swap(nil); near != nil {
+		return errors.Join(s.close(), near.Close())
+	}
+	return s.close()
+}
 
 // ID is the store's identity, which copies of it share.
 func (s *Store) ID() string { return s.keyFile.Load().ID() }
@@ -218,11 +223,17 @@ func (s *Store) Remote() bool { return s.traits.Remote }
 // Free returns the room that is left for chunks, if the medium tells.
 func (s *Store) Free() (bytes int64, known bool) {
 	bytes, known = s.backend.Free()
-	return max(0, bytes-s.headroom()), known
+	return max(0, bytes-s.headroom(bytes)), known
 }
 
-// headroom is kept free for the head and index, so that a full store can still be pruned.
-func (s *Store) headroom() int64 { return 1<<20 + 3*int64(len(s.view.Load().stored)) }
+// headroom is kept free so that a full store can still be pruned: room for the
+// head and some index, and on all but a tiny medium for one pack.
+func (s *Store) headroom(free int64) int64 {
+	return s.headSpace() + 512<<10 + min(packTarget, (free+s.index.listedBytes.Load())/8)
+}
+
+// headSpace is what one update of the head and the index may need.
+func (s *Store) headSpace() int64 { return 2*segmentTarget + 3*int64(len(s.view.Load().stored)) }
 
 // Traffic returns the bytes moved from and to the medium since Open.
 func (s *Store) Traffic() (read, written int64) { return s.bytesRead.Load(), s.bytesWritten.Load() }

@@ -210,7 +210,11 @@ func (w *Writer) save(ctx context.Context, state State, final bool, record recor
 			return err
 		}
 		packs := w.packer.packs()
-		if plan, err = w.planCollection(ctx, packs, p.latest().State, state, taken, final); err != nil {
+		base := p.latest().State
+		if v.head.Incomplete || v.indexLost {
+			base = State{} // what the state has in common with it may have just been put back
+		}
+		if plan, err = w.planCollection(ctx, packs, base, state, taken, final); err != nil {
 			return err
 		}
 		w.packer.offer(packs)

@@ -1,0 +1,130 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/passphrase"
+	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/isr/store"
+)
+
+// openSecond opens another store than --store. Unless source names a passphrase
+// of its own, it tries the first store's, and then asks.
+func (f *storeFlags) openSecond(ctx context.Context, location string, create bool, source passphrase.Source) (*store.Store, error) {
+	options := f.storeOptions(ctx, create)
+	if _, set := os.LookupEnv(source.Variable); !set && source.File == "" {
+		if s, err := store.Open(ctx, location, options); !errors.Is(err, store.ErrWrongPassphrase) {
+			return s, err
+		}
+	}
+	source.Prompt = "Passphrase of the other store"
+	options.Passphrase = func(creating bool) ([]byte, error) {
+		secret, err := source.Read(ctx, creating)
+		if err != nil {
+			return nil, fmt.Errorf("the other store has a passphrase of its own: %w", err)
+		}
+		return secret, nil
+	}
+	return store.Open(ctx, location, options)
+}
+
+// frontedStoreFlags let a session read from a nearer store first.
+type frontedStoreFlags struct {
+	storeFlags
+	Local               string `placeholder:"STORE" help:"A stick or folder that may have some of the parcel's chunks. Those are not fetched from --store."`
+	LocalPassphraseFile string `placeholder:"FILE" help:"The passphrase of --local, if it differs. TRANSPART_LOCAL_PASSPHRASE does the same."`
+}
+
+func (f *frontedStoreFlags) openPatiently(ctx context.Context, create bool) (*store.Store, error) {
+	s, err := f.storeFlags.openPatiently(ctx, create)
+	if err != nil || f.Local == "" {
+		return s, err
+	}
+	near, err := f.openSecond(ctx, f.Local, false, passphrase.Source{File: f.LocalPassphraseFile, Variable: "TRANSPART_LOCAL_PASSPHRASE", Flag: "--local-passphrase-file"})
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	s.Prefer(near)
+	return s, nil
+}
+
+type transferFlags struct {
+	storeFlags
+	RemotePassphraseFile string    `placeholder:"FILE" help:"The passphrase of REMOTE, if it differs. TRANSPART_REMOTE_PASSPHRASE does the same."`
+	Latest               bool      `help:"Copy only the newest version."`
+	Remote               string    `arg:"" name:"REMOTE" help:"The other store: a folder, a stick or a URL."`
+	Ref                  parcelRef `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
+}
+
+// opener opens one side of a transfer.
+type opener func(ctx context.Context, create bool) (*store.Store, error)
+
+func (f *transferFlags) openRemote(ctx context.Context, create bool) (*store.Store, error) {
+	return f.openSecond(ctx, f.Remote, create, passphrase.Source{File: f.RemotePassphraseFile, Variable: "TRANSPART_REMOTE_PASSPHRASE", Flag: "--remote-passphrase-file"})
+}
+
+func (f *transferFlags) transfer(ctx context.Context, verb string, openSource, openTarget opener) (err error) {
+	if f.Remote == f.Store || sameFile(f.Remote, f.Store) {
+		return usageError{errors.New("--store and REMOTE are the same: give two stores")}
+	}
+	source, err := openSource(ctx, false)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, source.Close()) }()
+	if _, err := source.Version(ctx, f.Ref.Ref); err != nil {
+		return err
+	}
+	target, err := openTarget(ctx, true)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, target.Close()) }()
+	bar := progress.New("Copying")
+	result, err := source.Transfer(ctx, f.Ref.Ref, target, store.TransferOptions{Latest: f.Latest, Progress: bar.Set})
+	if bar.Done(); err != nil {
+		return fmt.Errorf("%w\nRunning the command again goes on from where it stopped.", err)
+	}
+	_, written := target.Traffic()
+	printTransfer(verb, f.Ref.Name, result, bytesize.Size(written))
+	return nil
+}
+
+func printTransfer(verb, name string, result store.TransferResult, written bytesize.Size) {
+	switch added := result.Added; {
+	case len(added) == 1:
+		fmt.Printf("%s %s@%d: %v.\n", verb, result.Name, added[0], written)
+	case len(added) > 1:
+		fmt.Printf("%s %d versions, up to %s@%d: %v.\n", verb, len(added), result.Name, added[len(added)-1], written)
+	case result.Chunks > 0:
+		fmt.Printf("%s %d chunks that %s had lost: %v.\n", verb, result.Chunks, result.Name, written)
+	case result.Ahead > 0:
+		fmt.Printf("Nothing to copy: the receiving store has later versions of %s.\n", result.Name)
+	default:
+		fmt.Printf("%s is up to date.\n", result.Name)
+	}
+	if result.Diverged {
+		since := "from the start"
+		if result.Common > 0 {
+			since = fmt.Sprintf("after %s@%d", name, result.Common)
+		}
+		fmt.Fprintf(os.Stderr, "The histories of %s have diverged %s, so both are kept: the receiving store's %s is untouched, and this one is there as %s.\n"+
+			"Run or export each to compare them, and remove the one that you do not want.\n", name, since, name, result.Name)
+	}
+}
+
+type pushCommand struct{ transferFlags }
+
+func (c *pushCommand) Run(ctx context.Context) error {
+	return c.transfer(ctx, "Pushed", c.open, c.openRemote)
+}
+
+type pullCommand struct{ transferFlags }
+
+func (c *pullCommand) Run(ctx context.Context) error {
+	return c.transfer(ctx, "Pulled", c.openRemote, c.open)
+}
