@@ -36,6 +36,9 @@ type Store struct {
 // New returns a store at path, which the first import creates.
 func New(t testing.TB, path string) Store { return Store{path, t, testenv.Binary(t)} }
 
+// For returns the same store for a subtest.
+func (s Store) For(t testing.TB) Store { return Store{s.Path, t, s.binary} }
+
 // Command returns a command on the store that has not been started.
 func (s Store) Command(command string, args ...string) *exec.Cmd {
 	cmd := exec.Command(s.binary, append([]string{command, "--store", s.Path}, args...)...)

@@ -46,7 +46,7 @@ func BenchmarkWarmCache(b *testing.B) {
 		{"--rw=write", "--bs=1m", "--iodepth=4"},
 	} {
 		row(b, job[0][len("--rw="):], func(b *testing.B) {
-			names, sockets := []string{"transpart", "nbdkit", "qemu-nbd"}, []string{store.Attach("disk@1").Socket}
+			names, sockets := []string{"transpart", "nbdkit", "qemu-nbd"}, []string{store.For(b).Attach("disk@1").Socket}
 			for _, server := range names[1:] {
 				// They fill their files the same way as we do, for the page cache's sake.
 				image := filepath.Join(b.TempDir(), "disk.raw")
@@ -82,7 +82,7 @@ func BenchmarkFlushes(b *testing.B) {
 		row(b, rate.String(), func(b *testing.B) {
 			ours := func(flags ...string) float64 {
 				stick.Replug(rate)
-				attached := store.Attach(append(flags, "disk@1")...)
+				attached := store.For(b).Attach(append(flags, "disk@1")...)
 				defer attached.Kill()
 				return fio(b, attached.Socket, job...)
 			}

@@ -60,7 +60,7 @@ func BenchmarkStart(b *testing.B) {
 		row(b, rate.String()+"/"+name, func(b *testing.B) {
 			stick.Replug(rate)
 			began := time.Now()
-			attached := s.Attach(append(flags, "guest@1")...)
+			attached := s.For(b).Attach(append(flags, "guest@1")...)
 			defer attached.Kill()
 			if name == "copy-first" {
 				testenv.Run(b, "nbdcopy", attached.URI(), "null:")
