@@ -195,7 +195,7 @@ func (f *fetcher) newChooser(ctx context.Context) Chooser {
 	if f.config.Fetching.Targets != nil {
 		return f.config.Fetching.Targets(layers)
 	}
-	return prefetch.NewChooser(layers)
+	return prefetch.NewNearby(layers)
 }
 
 // dataFinder keeps prefetch out of the empty ranges of a disk, and off chunks that failed.

@@ -15,7 +15,8 @@ const (
 )
 
 const (
-	minAmount = 4
+	// A larger step raises the hit ratio, but each miss waits longer behind it.
+	minAmount, maxGuess = 6, 12
 	// MaxAmount is the most chunks of one step, which is all that a miss can wait behind.
 	MaxAmount = 16
 
@@ -111,7 +112,7 @@ func (c *Chooser) EndSlice(now Conditions) {
 		now.Throughput = c.last.Throughput
 	}
 	trend := (growth(c.last.Throughput, now.Throughput) + growth(float64(c.last.Misses), float64(now.Misses))) / 2
-	c.amount = min(max(c.amount+MaxAmount/2*math.Tanh(trend), minAmount), MaxAmount)
+	c.amount = min(max(c.amount+(maxGuess-minAmount)/2*math.Tanh(trend), minAmount), maxGuess)
 	c.last = now
 }
 

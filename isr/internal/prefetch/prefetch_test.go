@@ -167,3 +167,24 @@ func TestNewestLayerOwnsAChunk(t *testing.T) {
 		t.Errorf("layers are %v, want %v", got, want)
 	}
 }
+
+func TestSurroundingsGoBeforeTheLayer(t *testing.T) {
+	n, fetched := NewNearby(threeLayers().layers), map[int64]bool{}
+	for _, chunk := range []int64{2000, 2000, 2000, 5} {
+		n.Read(chunk)
+		fetched[chunk] = true
+	}
+	var jumps []int64
+	for next := int64(-1); len(fetched) < 200; {
+		run, _ := n.Next(func(chunk int64) bool { return fetched[chunk] }, false)
+		if run.First != next {
+			jumps = append(jumps, run.First)
+		}
+		for next = run.First; next < run.end(); next++ {
+			fetched[next] = true
+		}
+	}
+	if want := []int64{6, 0, 2001, 2000 - behind, 2001 + ahead}; !slices.Equal(jumps, want) {
+		t.Errorf("fetched from %v, want %v", jumps, want)
+	}
+}

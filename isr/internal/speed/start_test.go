@@ -127,6 +127,9 @@ func BenchmarkSwitch(b *testing.B) {
 		fetching live.Fetching
 	}{
 		{"transpart", live.Fetching{Adaptive: true, Rest: true}},
+		{"layers-only", live.Fetching{Adaptive: true, Rest: true, Targets: func(layers *prefetch.Layers) live.Chooser {
+			return prefetch.NewChooser(layers)
+		}}},
 		{"last-layer", live.Fetching{Adaptive: true, Rest: true, Targets: func(layers *prefetch.Layers) live.Chooser {
 			return &lastLayer{prefetch.NewChooser(layers), layers}
 		}}},
