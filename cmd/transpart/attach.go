@@ -22,6 +22,7 @@ const saveRetries = 30
 type attachCommand struct {
 	frontedStoreFlags
 	sessionFlags
+	swarmFlags
 	Socket string `required:"" placeholder:"PATH" help:"Make the NBD socket here, once the disk is ready."`
 	Parcel string `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
 }
@@ -30,6 +31,9 @@ func (c attachCommand) Run(ctx context.Context) (err error) {
 	ref, err := store.ParseRef(c.Parcel)
 	if err != nil {
 		return usageError{err}
+	}
+	if err := c.swarmFlags.check(c.Store); err != nil {
+		return err
 	}
 	if err := session.CheckSocket(c.Socket); err != nil {
 		return err
@@ -49,6 +53,11 @@ func (c attachCommand) Run(ctx context.Context) (err error) {
 	if v := s.Version(); v.Suspended != nil && !c.Discard {
 		fmt.Fprintf(os.Stderr, "%s@%d is suspended. If its disk changes, the new version will boot afresh.\n", v.Name, v.Number)
 	}
+	leave, err := c.joinLab(ctx, s, c.sessionFlags, session.Boot)
+	if err != nil {
+		return err
+	}
+	defer leave()
 	return c.serveDisk(ctx, s, c.Socket, c.known, nil)
 }
 

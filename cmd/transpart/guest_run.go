@@ -16,6 +16,7 @@ import (
 type runCommand struct {
 	frontedStoreFlags
 	sessionFlags
+	swarmFlags
 	guestFlags
 	ColdBoot bool      `help:"Boot from the disk even if the guest is suspended. Its memory stays in that version."`
 	CDROM    string    `name:"cdrom" placeholder:"ISO" help:"Put this in the CD drive. A guest that boots starts from it once."`
@@ -25,6 +26,9 @@ type runCommand struct {
 
 func (c *runCommand) Run(ctx context.Context) (err error) {
 	ref := c.Parcel.Ref
+	if err := c.swarmFlags.check(c.Store); err != nil {
+		return err
+	}
 	seat, err := c.takeSeat()
 	if err != nil {
 		return err
@@ -50,6 +54,15 @@ func (c *runCommand) Run(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
+	start := session.Boot
+	if s.Version().Suspended != nil && !c.ColdBoot {
+		start = session.Resume
+	}
+	leave, err := c.joinLab(ctx, s, c.sessionFlags, start)
+	if err != nil {
+		return err
+	}
+	defer leave()
 	if err := seat.listen(c.Control, s); err != nil {
 		return err
 	}

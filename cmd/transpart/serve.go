@@ -18,7 +18,8 @@ import (
 )
 
 type labCommands struct {
-	Serve serveCommand `cmd:"" help:"Offer a store over HTTP to a room of PCs. It needs no passphrase."`
+	Serve   serveCommand   `cmd:"" help:"Offer a store over HTTP to a room of PCs. It needs no passphrase."`
+	Preload preloadCommand `cmd:"" help:"Fill a cache with the chunks that the next sessions are likeliest to read."`
 }
 
 type serveCommand struct {
@@ -30,6 +31,8 @@ type serveCommand struct {
 	MaxUpload      bytesize.Size `default:"32M" help:"Refuse a written object that is larger."`
 	Timeout        time.Duration `default:"2m" help:"End a request that takes longer."`
 	MaxConnections int           `default:"4096" help:"Let further connections wait."`
+	State          string        `env:"STATE_DIRECTORY" placeholder:"DIR" help:"Keep the counts of requests, which preload goes by, in this folder. Without it they start afresh with the server."`
+	HalfLife       time.Duration `default:"168h" help:"Count a request half once it is this old."`
 }
 
 // hostPort is an address to listen on.
@@ -57,6 +60,8 @@ func (c serveCommand) Validate() error {
 		return fmt.Errorf("--max-upload is too small for a pack: give at least %v", bytesize.Size(smallestUpload))
 	case c.Timeout <= 0:
 		return errors.New("--timeout must be positive: give a time such as 2m")
+	case c.HalfLife <= 0:
+		return errors.New("--half-life must be positive: give a time such as 168h")
 	case c.MaxConnections < 1:
 		return errors.New("--max-connections must be at least 1")
 	}
@@ -67,7 +72,10 @@ func (c serveCommand) Run(ctx context.Context) (err error) {
 	if c.Listen == "" {
 		return usageError{errors.New("--listen is empty: give HOST:PORT")}
 	}
-	options := server.Options{MaxUpload: int64(c.MaxUpload), Timeout: c.Timeout, MaxConnections: c.MaxConnections, Log: log.New(os.Stderr, "", 0)}
+	options := server.Options{
+		MaxUpload: int64(c.MaxUpload), Timeout: c.Timeout, MaxConnections: c.MaxConnections,
+		State: c.State, HalfLife: c.HalfLife, Log: log.New(os.Stderr, "", 0),
+	}
 	if options.Token, err = readToken(c.TokenFile); err != nil {
 		return err
 	}

@@ -33,6 +33,9 @@ func newMetrics(s *Server) *metrics {
 		free, _ := s.medium.Free()
 		return float64(free)
 	})
+	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "transpart_swarm_peers", Help: "PCs in all swarms."}, func() float64 {
+		return float64(s.tracker.Peers(time.Now()))
+	})
 	return &metrics{
 		registry:    registry,
 		requests:    add.NewCounterVec(prometheus.CounterOpts{Name: "transpart_requests_total", Help: "Requests answered."}, []string{"route", "method", "code"}),

@@ -81,7 +81,9 @@ func (s *Server) list(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	objects = slices.DeleteFunc(objects, func(o backend.Object) bool { return !backend.IsObject(o.Name) && !backend.IsLock(o.Name) && !isLeftover(o.Name) })
+	objects = slices.DeleteFunc(objects, func(o backend.Object) bool {
+		return !backend.IsObject(o.Name) && !backend.IsLock(o.Name) && !isLeftover(o.Name)
+	})
 	return sendJSON(w, append([]backend.Object{}, objects...))
 }
 

@@ -1,4 +1,5 @@
-// Package server offers a store over HTTP. It moves encrypted objects, and
+// Package server offers a store over HTTP, and is the tracker and seed of the
+// PCs that share it. It moves encrypted objects, and
 // never has the passphrase.
 package server
 
@@ -17,17 +18,20 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/net/netutil"
 
 	"github.com/transpart/transpart/isr/internal/backend"
+	"github.com/transpart/transpart/isr/internal/tracker"
 )
 
 // The limits that zero Options stand for.
 const (
 	defaultTimeout        = 2 * time.Minute
 	defaultMaxConnections = 4096
+	defaultHalfLife       = 7 * 24 * time.Hour
 )
 
 const (
@@ -51,17 +55,23 @@ type Options struct {
 	Timeout time.Duration
 	// MaxConnections is how many are open at once; more wait. The default is 4096.
 	MaxConnections int
+	// State, if set, is a folder in which the counts of requests outlive the server.
+	State string
+	// HalfLife is the age at which a request counts half. The default is a week.
+	HalfLife time.Duration
 	// Log gets the failures that are the server's own. The default is the standard logger.
 	Log *log.Logger
 }
 
 // Server offers one store.
 type Server struct {
-	options Options
-	medium  backend.Medium
-	metrics *metrics
-	uploads chan struct{}
-	leases  leases
+	options  Options
+	medium   backend.Medium
+	metrics  *metrics
+	uploads  chan struct{}
+	leases   leases
+	tracker  tracker.Tracker
+	requests requests
 }
 
 // Open prepares to serve a folder or a stick. With a token the folder may be
@@ -77,10 +87,14 @@ func Open(ctx context.Context, location string, options Options) (*Server, error
 	options.MaxUpload = min(cmp.Or(options.MaxUpload, backend.MaxObjectSize), backend.MaxObjectSize)
 	options.Timeout = cmp.Or(options.Timeout, defaultTimeout)
 	options.MaxConnections = cmp.Or(options.MaxConnections, defaultMaxConnections)
+	options.HalfLife = cmp.Or(options.HalfLife, defaultHalfLife)
 	options.Log = cmp.Or(options.Log, log.Default())
 	s := &Server{options: options, medium: medium, uploads: make(chan struct{}, maxUploads)}
 	s.metrics = newMetrics(s)
 	if err := s.checkStore(ctx, location); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	if err := s.loadRequests(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	medium.Pin(backend.ServedPin)
@@ -114,7 +128,9 @@ func (s *Server) checkStore(ctx context.Context, location string) error {
 }
 
 // Close releases the store. Call it after Serve has returned.
-func (s *Server) Close() error { return errors.Join(s.medium.Close(), s.medium.Release()) }
+func (s *Server) Close() error {
+	return errors.Join(s.requests.save(context.Background()), s.medium.Close(), s.medium.Release())
+}
 
 // Serve answers requests until ctx ends, and closes the listener.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
@@ -123,6 +139,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 		listener = tls.NewListener(listener, s.options.TLS)
 	}
 	ctx, cancel := context.WithCancel(ctx)
+	var saver sync.WaitGroup
+	saver.Go(func() { s.keepRequests(ctx) })
+	defer saver.Wait()
 	defer cancel()
 	web := &http.Server{
 		Handler: s.routes(), ErrorLog: s.options.Log, MaxHeaderBytes: 16 << 10,
@@ -165,6 +184,10 @@ func (s *Server) routes() http.Handler {
 	route("POST /"+backend.Locks+"/{lock}", "lock", s.guarded(named(s.lock)))
 	route("GET /"+backend.RouteList+"{folder...}", "list", s.list)
 	route("GET /"+backend.RouteAbout, "about", s.about)
+	route("GET /"+backend.RouteRequests, "requests", s.listRequests)
+	route("POST /"+backend.RouteRequests+"/{tag}", "requests", s.countRequest)
+	route("GET /"+backend.RouteAnnounce, "announce", s.announce)
+	route("POST /"+backend.RouteClaim, "claim", s.claim)
 	mux.Handle("GET /metrics", s.metrics.handler())
 	return mux
 }

@@ -118,6 +118,10 @@ type blobReader struct {
 
 // readAll tries every copy that s has, and returns the blobs that are still wanted.
 func (r *blobReader) readAll(ctx context.Context, s *Store, pending []wanted) ([]wanted, error) {
+	pending, err := r.readSources(ctx, s, pending)
+	if err != nil {
+		return pending, err
+	}
 	for {
 		located := make([]*wanted, 0, len(pending))
 		for i := range pending {
@@ -199,6 +203,9 @@ func (r *blobReader) readRun(ctx context.Context, s *Store, run []*wanted) error
 		if i == 0 || w.hash != run[i-1].hash {
 			blob, good = s.openBlob(*scratch, data[w.place.start-first.start:w.place.end-first.start])
 			good = good && len(blob.content) == r.size && sum(blob.content) == w.hash
+			if good && first.data == nil {
+				s.sources.keep(w.hash, data[w.place.start-first.start:w.place.end-first.start])
+			}
 		}
 		if !good {
 			w.fail(ErrDamaged)

@@ -58,6 +58,7 @@ type Store struct {
 	index      *index
 	nodes      nodeCache
 	near       atomic.Pointer[Store]
+	sources    sources
 
 	bytesRead, bytesWritten atomic.Int64
 }
@@ -70,6 +71,7 @@ func Open(ctx context.Context, location string, options Options) (*Store, error)
 		return nil, err
 	}
 	s := &Store{location: backend.Redact(location), backend: medium, refreshing: newTurn(), updating: newTurn(), index: newIndex()}
+	s.sources.server, _ = medium.Backend.(*backend.Web)
 	if options.Via != nil {
 		s.backend = options.Via(medium)
 	}

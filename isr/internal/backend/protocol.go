@@ -14,7 +14,7 @@ const (
 	// RouteList, followed by a folder, answers with its Objects.
 	RouteList = "api/v1/list/"
 	// RouteRequests answers with how often each parcel has been asked for. A
-	// POST to a parcel's pseudonym below it counts one more.
+	// POST to a parcel's tag below it counts one more.
 	RouteRequests = "api/v1/requests"
 	// RouteAnnounce is a BitTorrent tracker.
 	RouteAnnounce = "api/v1/announce"

@@ -123,6 +123,11 @@ func (k *Keys) Pseudonym(name string) string {
 	return hex.EncodeToString(derive("transpart store 1 lock name", append(bytes.Clone(k.master), name...))[:16])
 }
 
+// Tag returns a name for data that an outsider can neither compute nor check.
+func (k *Keys) Tag(data []byte) [16]byte {
+	return [16]byte(derive("transpart store 1 tag", append(bytes.Clone(k.master), data...)))
+}
+
 // SealObject returns a header followed by the sealed plain text.
 func (k *Keys) SealObject(kind Kind, plain []byte) []byte {
 	return k.Seal(kind.Header(), kind, plain)

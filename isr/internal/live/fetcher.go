@@ -7,9 +7,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/transpart/transpart/isr/internal/cache"
 	"github.com/transpart/transpart/isr/internal/history"
 	"github.com/transpart/transpart/isr/internal/prefetch"
+	"github.com/transpart/transpart/isr/internal/sealed"
 	"github.com/transpart/transpart/isr/store"
 )
 
@@ -22,6 +25,9 @@ const (
 	// chunksPerMiss is how much guessing a miss earns on a remote store, where
 	// others share the link and most of a disk is never read.
 	chunksPerMiss = 8
+	// remoteRuns is how many runs of a profile are on the network at once, to
+	// hide its round trips. A miss there goes beside them, not behind.
+	remoteRuns = 3
 	// rest is the pause when there is nothing to fetch.
 	rest = 50 * time.Millisecond
 )
@@ -43,7 +49,7 @@ type Chooser interface {
 	Next(has func(chunk int64) bool, everything bool) (prefetch.Run, bool)
 }
 
-// fetcher reads one run at a time, so a miss never waits behind more.
+// fetcher reads a local store one run at a time, so a miss never waits behind more.
 type fetcher struct {
 	*Disk
 	recorder *prefetch.Recorder
@@ -66,16 +72,33 @@ func (f *fetcher) pause() (resume func()) {
 
 // run reports no error. A chunk that cannot be read matters only if the guest asks for it.
 func (f *fetcher) run(ctx context.Context) {
-	if f.config.Fetching.Replay {
-		for _, run := range f.profile(ctx).Plan(prefetch.MaxAmount) {
-			if _, err := f.fetch(ctx, run); errors.Is(err, cache.ErrFull) || ctx.Err() != nil {
-				return
-			}
-		}
+	ctx = sealed.Guess(ctx)
+	if f.config.Fetching.Replay && f.replay(ctx) != nil {
+		return
 	}
 	if f.config.Fetching.Adaptive {
 		f.follow(ctx)
 	}
+}
+
+// replay follows the profile. It fails if the cache is full or ctx has ended.
+func (f *fetcher) replay(ctx context.Context) error {
+	group, ctx := errgroup.WithContext(ctx)
+	if group.SetLimit(1); f.config.Store.Remote() {
+		group.SetLimit(remoteRuns)
+	}
+	for _, run := range f.profile(ctx).Plan(prefetch.MaxAmount) {
+		group.Go(func() error {
+			if _, err := f.fetch(ctx, run); errors.Is(err, cache.ErrFull) {
+				return err
+			}
+			return ctx.Err()
+		})
+		if ctx.Err() != nil {
+			break
+		}
+	}
+	return group.Wait()
 }
 
 func (f *fetcher) profile(ctx context.Context) prefetch.Profile {
