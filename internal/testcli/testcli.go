@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"sync"
 	"syscall"
 	"testing"
@@ -31,17 +32,25 @@ type Store struct {
 	Path   string
 	t      testing.TB
 	binary string
+	prefix []string
 }
 
 // New returns a store at path, which the first import creates.
-func New(t testing.TB, path string) Store { return Store{path, t, testenv.Binary(t)} }
+func New(t testing.TB, path string) Store { return Store{Path: path, t: t, binary: testenv.Binary(t)} }
+
+// Under returns the store with its commands run by a program that execs them, such as nsenter.
+func (s Store) Under(prefix ...string) Store {
+	s.prefix = prefix
+	return s
+}
 
 // For returns the same store for a subtest.
 func (s Store) For(t testing.TB) Store { return Store{s.Path, t, s.binary} }
 
 // Command returns a command on the store that has not been started.
 func (s Store) Command(command string, args ...string) *exec.Cmd {
-	cmd := exec.Command(s.binary, append([]string{command, "--store", s.Path}, args...)...)
+	line := slices.Concat(s.prefix, []string{s.binary, command, "--store", s.Path}, args)
+	cmd := exec.Command(line[0], line[1:]...)
 	cmd.Env = append(os.Environ(), "TRANSPART_PASSPHRASE="+Passphrase)
 	return cmd
 }

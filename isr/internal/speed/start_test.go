@@ -13,6 +13,7 @@ import (
 	"github.com/transpart/transpart/isr/internal/live"
 	"github.com/transpart/transpart/isr/internal/paced"
 	"github.com/transpart/transpart/isr/internal/prefetch"
+	"github.com/transpart/transpart/isr/internal/testtrace"
 	"github.com/transpart/transpart/isr/store"
 )
 
@@ -35,13 +36,19 @@ func importLayers(s testcli.Store, layers []string) (name string) {
 	return name
 }
 
-func play(b *testing.B, disk replayed, t trace) time.Duration {
+func replay(b *testing.B, disk testtrace.Disk, requests []testtrace.Request, busy time.Duration) time.Duration {
+	stalled, err := testtrace.Replay(disk, requests, busy)
+	must(b, err)
+	return stalled
+}
+
+func play(b *testing.B, disk testtrace.Disk, t testtrace.Trace) time.Duration {
 	return replay(b, disk, t.Boot, bootTime) + replay(b, disk, t.Launches, launchTime)
 }
 
 // BenchmarkStart replays a boot and three launches with an empty cache.
 func BenchmarkStart(b *testing.B) {
-	layers, runs := traces(b)
+	layers, runs := testtrace.Runs(b)
 	stick := paced.New(b, 8*gib)
 	image := filepath.Join(stick.Dir, "disk.raw")
 	testenv.Run(b, "cp", "--sparse=always", layers[len(layers)-1], image)
@@ -118,7 +125,7 @@ func (d inProcess) Write(p []byte, offset int64) error {
 // BenchmarkSwitch replays the launches alone, with no profile. It runs in this
 // process, since the command does not offer the baseline.
 func BenchmarkSwitch(b *testing.B) {
-	layers, runs := traces(b)
+	layers, runs := testtrace.Runs(b)
 	stick := paced.New(b, 4*gib)
 	s := testcli.New(b, filepath.Join(stick.Dir, "store"))
 	name := importLayers(s, layers)

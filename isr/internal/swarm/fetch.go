@@ -203,13 +203,17 @@ func (s *Swarm) awaitPeers(ctx context.Context, piece int) (granted bool) {
 			// A claim that is granted only now was that of a PC which is dead or out of reach.
 			late = late || granted && s.trust.overdue(began, now)
 		}
-		if late && ctx.Err() == nil {
-			s.trust.fail(now)
+		if late = late && ctx.Err() == nil; !late && !granted {
+			if backend.Sleep(ctx, look) == nil {
+				continue
+			}
+			late = !offered.IsZero() && s.trust.dawdles(offered, time.Now())
+		}
+		if late {
+			s.trust.fail(time.Now())
 			s.dropLaggard(piece)
 		}
-		if late || granted || backend.Sleep(ctx, look) != nil {
-			break
-		}
+		break
 	}
 	return granted
 }

@@ -12,6 +12,10 @@ const (
 	longestWait = 10 * time.Second
 	// busyPieces within patience make peers busy and not slow. It is 0.8 MB/s.
 	busyPieces = 8
+	// Peers are also slow if, without being busy, they take longer than sluggish
+	// over maxSluggish pieces in a row.
+	sluggish    = 400 * time.Millisecond
+	maxSluggish = 3
 
 	firstShun   = 500 * time.Millisecond
 	longestShun = 30 * time.Second
@@ -23,6 +27,7 @@ type trust struct {
 	mu         sync.Mutex
 	deliveries [busyPieces]time.Time // a ring
 	delivered  int
+	sluggish   int
 	shun       time.Duration
 	until      time.Time
 }
@@ -46,6 +51,16 @@ func (t *trust) overdue(since, now time.Time) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return now.Sub(since) > longestWait || now.Sub(since) > patience && !t.busy(now)
+}
+
+// dawdles notes how long an offered piece took, and reports whether that was once too often.
+func (t *trust) dawdles(since, now time.Time) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.sluggish++; now.Sub(since) < sluggish || t.busy(now) {
+		t.sluggish = 0
+	}
+	return t.sluggish >= maxSluggish
 }
 
 // fail notes a late piece. Peers are then not waited for, for longer each time.

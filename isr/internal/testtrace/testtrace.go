@@ -1,11 +1,14 @@
-package speed
+// Package testtrace records the disk requests of a real guest, and replays them.
+package testtrace
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -19,15 +22,15 @@ import (
 	"github.com/transpart/transpart/isr/internal/socket"
 )
 
-// request is one read or write of a recorded guest.
-type request struct {
+// Request is one read or write of a recorded guest.
+type Request struct {
 	At             time.Duration
 	Write          bool
 	Offset, Length int64
 }
 
-// trace is a boot, and then the launch of each application.
-type trace struct{ Boot, Launches []request }
+// Trace is a boot, and then the launch of each application.
+type Trace struct{ Boot, Launches []Request }
 
 // recorder is a disk that notes its requests.
 type recorder struct {
@@ -36,16 +39,16 @@ type recorder struct {
 	began time.Time
 
 	mutex    sync.Mutex
-	requests []request
+	requests []Request
 }
 
 func (r *recorder) note(write bool, offset int64, length int) {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
-	r.requests = append(r.requests, request{time.Since(r.began), write, offset, int64(length)})
+	r.requests = append(r.requests, Request{time.Since(r.began), write, offset, int64(length)})
 }
 
-func (r *recorder) take() []request {
+func (r *recorder) take() []Request {
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	taken := r.requests
@@ -82,7 +85,7 @@ func (r *recorder) Extents(_ context.Context, _, length int64, yield func(int64,
 }
 
 // record boots a copy of the disk and launches the applications, beginning with the first-th.
-func record(b *testing.B, image string, first int) (t trace) {
+func record(b *testing.B, image string, first int) (t Trace) {
 	dir := b.TempDir()
 	testenv.Run(b, "cp", "--sparse=always", image, filepath.Join(dir, "disk"))
 	file, err := os.OpenFile(filepath.Join(dir, "disk"), os.O_RDWR, 0)
@@ -114,9 +117,9 @@ func record(b *testing.B, image string, first int) (t trace) {
 	return t
 }
 
-// traces returns the guest's layers and three runs of it, each with the
+// Runs returns the guest's layers and three runs of it, each with the
 // applications in another order. They are kept beside the guest's disks.
-func traces(b *testing.B) (layers []string, runs [3]trace) {
+func Runs(b *testing.B) (layers []string, runs [3]Trace) {
 	layers, err := testguest.DebianLayers(b.Context())
 	must(b, err)
 	image := layers[len(layers)-1]
@@ -133,19 +136,20 @@ func traces(b *testing.B) (layers []string, runs [3]trace) {
 	return layers, runs
 }
 
-// replayed is what a replay asks of a disk.
-type replayed interface {
+// Disk is what a replay asks of a disk.
+type Disk interface {
 	Read(p []byte, offset int64) error
 	Write(p []byte, offset int64) error
 }
 
-// replay makes the requests one after another, with the guest's own work
+// Replay makes the requests one after another, with the guest's own work
 // between them shrunk to fit into busy. It returns how long the reads took.
 //
 // The guest was recorded under emulation, and its own slow pace would give
 // prefetch all the time in the world.
-func replay(b *testing.B, disk replayed, requests []request, busy time.Duration) (stalled time.Duration) {
-	buffer, start := make([]byte, 32*mib), requests[0].At
+func Replay(disk Disk, requests []Request, busy time.Duration) (stalled time.Duration, err error) {
+	longest := slices.MaxFunc(requests, func(a, b Request) int { return cmp.Compare(a.Length, b.Length) })
+	buffer, start := make([]byte, longest.Length), requests[0].At
 	scale := float64(busy) / float64(requests[len(requests)-1].At-start)
 	began := time.Now()
 	var waited time.Duration
@@ -155,12 +159,22 @@ func replay(b *testing.B, disk replayed, requests []request, busy time.Duration)
 		}
 		asked := time.Now()
 		if r.Write {
-			must(b, disk.Write(buffer[:r.Length], r.Offset))
+			err = disk.Write(buffer[:r.Length], r.Offset)
 		} else {
-			must(b, disk.Read(buffer[:r.Length], r.Offset))
+			err = disk.Read(buffer[:r.Length], r.Offset)
 			stalled += time.Since(asked)
+		}
+		if err != nil {
+			return stalled, err
 		}
 		waited += time.Since(asked)
 	}
-	return stalled
+	return stalled, nil
+}
+
+func must(b *testing.B, err error) {
+	b.Helper()
+	if err != nil {
+		b.Fatal(err)
+	}
 }

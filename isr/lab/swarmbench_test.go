@@ -1,0 +1,116 @@
+package lab_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/nbdclient"
+	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/isr/internal/testtrace"
+)
+
+const (
+	// linkRate is that of every link, in Mbit/s, as in the VMTorrent paper.
+	linkRate = 100
+	// bootWork is the guest's own work, as a PC with hardware virtualisation would do it.
+	bootWork = 6 * time.Second
+)
+
+// outcome is one room's start.
+type outcome struct {
+	pcs     int
+	seconds float64 // from the start of all to the end of a boot, on average
+	sent    float64 // by the server, in bytes
+}
+
+// boot replays on each of the disks at once. connect may wait until its disk is ready.
+func (r room) boot(b *testing.B, began time.Time, before int64, requests []testtrace.Request, connect func(pc int) *nbdclient.Client) outcome {
+	var group errgroup.Group
+	var total atomic.Int64
+	for pc := range r.pcs {
+		group.Go(func() error {
+			_, err := testtrace.Replay(connect(pc), requests, bootWork)
+			total.Add(int64(time.Since(began)))
+			return err
+		})
+	}
+	must(b, group.Wait())
+	o := outcome{len(r.pcs), time.Duration(total.Load()).Seconds() / float64(len(r.pcs)), float64(r.server.sent() - before)}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(o.seconds, "boot-s")
+	b.ReportMetric(time.Since(began).Seconds(), "last-s")
+	b.ReportMetric(o.sent/1e6, "server-MB")
+	return o
+}
+
+// bootCentral spares the server the guests' writes, which the swarm keeps on each PC too.
+func bootCentral(b *testing.B, pcs int, image string, requests []testtrace.Request) outcome {
+	r := newRoom(b, pcs, linkRate, linkRate)
+	start(b, r.server.command("nbdkit", "--foreground", "--readonly", "--port", "10809", "file", image), 0)
+	r.awaitListener(10809)
+	clients, began := make([]*nbdclient.Client, pcs), time.Now()
+	for i, pc := range r.pcs {
+		var err error
+		pc.inside(func() { clients[i], err = nbdclient.Dial("tcp", r.server.address+":10809") })
+		must(b, err)
+		defer clients[i].Close()
+	}
+	reads := slices.DeleteFunc(slices.Clone(requests), func(r testtrace.Request) bool { return r.Write })
+	return r.boot(b, began, 0, reads, func(pc int) *nbdclient.Client { return clients[pc] })
+}
+
+func childSeconds() float64 {
+	var usage unix.Rusage
+	_ = unix.Getrusage(unix.RUSAGE_CHILDREN, &usage)
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano()).Seconds()
+}
+
+func bootSwarm(b *testing.B, pcs int, s testcli.Store, requests []testtrace.Request) outcome {
+	r := newRoom(b, pcs, linkRate, linkRate)
+	r.serve(s)
+	used, began := childSeconds(), time.Now()
+	attached := r.attach(s, r.pcs, "guest")
+	o := r.boot(b, began, 0, requests, func(pc int) *nbdclient.Client {
+		attached[pc].Until("its socket exists", attached[pc].Serves)
+		return attached[pc].Dial()
+	})
+	var peers int64
+	for i, pc := range attached {
+		peers += r.pcs[i].sent()
+		if pc.Stop(); testing.Verbose() && i < 3 {
+			fmt.Println(strings.TrimSpace(pc.Output()))
+		}
+	}
+	b.ReportMetric(float64(peers)/1e6/float64(pcs), "peer-MB/pc")
+	b.ReportMetric((childSeconds()-used)/float64(pcs), "cpu-s/pc")
+	return o
+}
+
+// BenchmarkRoom replays a real boot on a room of PCs at once.
+func BenchmarkRoom(b *testing.B) {
+	layers, runs := testtrace.Runs(b)
+	image, requests := layers[len(layers)-1], runs[0].Boot
+	learned, fresh := newStore(b), newStore(b)
+	learned.Run("import", "guest", image)
+	fresh.Run("import", "guest", image)
+	for _, run := range runs[1:] {
+		attached := learned.Attach("--discard", "--prefetch=off", "guest")
+		_, err := testtrace.Replay(attached.Dial(), run.Boot, bootWork)
+		must(b, err)
+		attached.Stop()
+	}
+	var central, swarm []outcome
+	for _, pcs := range []int{1, 8, 32} {
+		b.Run(fmt.Sprint(pcs, "/swarm"), func(b *testing.B) { swarm = append(swarm, bootSwarm(b, pcs, learned, requests)) })
+		b.Run(fmt.Sprint(pcs, "/no-profile"), func(b *testing.B) { bootSwarm(b, pcs, fresh, requests) })
+		b.Run(fmt.Sprint(pcs, "/nbdkit"), func(b *testing.B) { central = append(central, bootCentral(b, pcs, image, requests)) })
+	}
+	_, _ = central, swarm
+}
