@@ -43,7 +43,7 @@ func TestManPageFormatsWithoutWarnings(t *testing.T) {
 	if warnings, err := exec.Command(groff, "-man", "-Tascii", "-ww", "-z", page).CombinedOutput(); err != nil || len(warnings) > 0 {
 		t.Errorf("groff: %v\n%s", err, warnings)
 	}
-	text := testenv.Run(t, groff, "-man", "-Tascii", "-P-cbou", page)
+	text := strings.Join(strings.Fields(testenv.Run(t, groff, "-man", "-Tascii", "-P-cbou", page)), " ")
 	for _, want := range []string{"run ", "--cdrom", "One of: nat, none.", "TRANSPART_PASSPHRASE"} {
 		if !strings.Contains(text, want) {
 			t.Errorf("the page lacks %q", want)
