@@ -45,7 +45,10 @@ func (s Store) Under(prefix ...string) Store {
 }
 
 // For returns the same store for a subtest.
-func (s Store) For(t testing.TB) Store { return Store{s.Path, t, s.binary} }
+func (s Store) For(t testing.TB) Store {
+	s.t = t
+	return s
+}
 
 // Command returns a command on the store that has not been started.
 func (s Store) Command(command string, args ...string) *exec.Cmd {
