@@ -49,9 +49,10 @@ func (s *scanner) inspect(at site, format signature.Format) finding {
 			runs.emit = func(offset, length int64) { at.layout.Map(offset, length, keep.offer) }
 		}
 		found := volume.Findings{Type: format.Type, Free: runs.add}
-		err := guard(func() error { return inspector(s.device(at, copy), &found) })
+		d := s.device(at, copy)
+		err := guard(func() error { return inspector(d, &found) })
 		runs.flush()
-		err = cmp.Or(err, runs.err)
+		err = volume.Gravest(d.Failure, err, runs.err)
 		if copy == 0 {
 			result.kind, result.label, result.free, first = found.Type, found.Label, runs.total, runs.digest.Sum64()
 		} else if err == nil && runs.digest.Sum64() != first {

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"io"
@@ -14,11 +15,13 @@ type Device struct {
 	ctx  context.Context
 	data io.ReaderAt
 	Size int64
+	// Failure is the first error from the disk, whatever a reader made of it.
+	Failure error
 }
 
 // NewDevice returns a view of the first size bytes of data, for the length of one scan.
 func NewDevice(ctx context.Context, data io.ReaderAt, size int64) *Device {
-	return &Device{ctx, data, size}
+	return &Device{ctx: ctx, data: data, Size: size}
 }
 
 // Holds reports whether a range lies inside the device.
@@ -34,6 +37,9 @@ func (d *Device) Fill(buffer []byte, offset int64) error {
 	if !d.Holds(offset, int64(len(buffer))) {
 		return ErrTruncated
 	}
+	if len(buffer) == 0 {
+		return nil
+	}
 	n, err := d.data.ReadAt(buffer, offset)
 	if n == len(buffer) && (err == nil || err == io.EOF) {
 		return nil
@@ -41,7 +47,9 @@ func (d *Device) Fill(buffer []byte, offset int64) error {
 	if err == nil {
 		err = io.ErrUnexpectedEOF
 	}
-	return Refuse(Unreadable, "The disk could not be read (%v). Tell the PC's owner that it may be failing, and use another disk.", err)
+	err = Refuse(Unreadable, "The disk could not be read (%v). Tell the PC's owner that it may be failing, and use another disk.", err)
+	d.Failure = cmp.Or(d.Failure, err)
+	return err
 }
 
 // ReadAt makes a Device an io.ReaderAt that reads all or nothing.
