@@ -6,6 +6,7 @@
 //	transpart-data, transpart-swap   ext4, and swap
 //	transpart-crypt                  dm-crypt, with a key that only the kernel has
 //	transpart-extents                one dm-linear target for each extent
+//	transpart-warm                   dm-linear too, on other extents and under no key
 //	transpart-mirrorN, -legN.I       the extents that have N copies, on RAID1
 //	transpart-claim                  never started: it keeps others off the disks
 //
@@ -32,6 +33,7 @@ const (
 	legName     = namePrefix + "leg"
 	mirrorName  = namePrefix + "mirror"
 	extentsName = namePrefix + "extents"
+	warmName    = namePrefix + "warm"
 	cryptName   = namePrefix + "crypt"
 	swapName    = namePrefix + "swap"
 	dataName    = namePrefix + "data"
@@ -64,6 +66,9 @@ type Options struct {
 	Mount string
 	// NoEncrypt leaves all that is written readable on the host's disks.
 	NoEncrypt bool
+	// Warm are further extents, from SetWarmAside, for a second device. What is
+	// written there outlasts the release, readable by anyone.
+	Warm []freeblocks.Extent
 	// Hold names disks to keep others off until release, beside those that lend.
 	Hold []string
 	// Handover, if set, must call claim, which makes the kernel the exclusive
@@ -78,6 +83,9 @@ type Device struct {
 	Path     string // the block device with the ext4
 	Size     int64  // of the ext4
 	SwapSize int64
+	// WarmPath is the block device on Options.Warm, if there are any.
+	WarmPath string
+	WarmSize int64
 }
 
 // Borrow sets up the borrowed device on a report's extents. If it fails, it
@@ -85,6 +93,9 @@ type Device struct {
 func Borrow(ctx context.Context, report freeblocks.Report, options Options) (*Device, error) {
 	size, err := usableSize(report, options.MinSize)
 	if err != nil {
+		return nil, err
+	}
+	if err := checkWarm(report, options.Warm); err != nil {
 		return nil, err
 	}
 	dm, err := openControl()
@@ -143,7 +154,7 @@ func (b *builder) build(ctx context.Context, extents []freeblocks.Extent, size i
 	if handover == nil {
 		handover = func(claim func() error) error { return claim() }
 	}
-	if err := handover(func() error { return b.claim(extents) }); err != nil {
+	if err := handover(func() error { return b.claim(slices.Concat(extents, b.options.Warm)) }); err != nil {
 		return nil, err
 	}
 	if err := ctx.Err(); err != nil {
@@ -161,7 +172,11 @@ func (b *builder) build(ctx context.Context, extents []freeblocks.Extent, size i
 	if err != nil {
 		return nil, err
 	}
-	return b.furnish(ctx, whole, size)
+	device, err := b.furnish(ctx, whole, size)
+	if err != nil {
+		return nil, err
+	}
+	return device, b.addWarm(device)
 }
 
 // claim loads a read-only table over all the disks and never starts it. The

@@ -55,7 +55,7 @@ func release(ctx context.Context, dm *control) error {
 	if len(devices) == 0 {
 		return ErrNothingBorrowed
 	}
-	for _, layer := range []string{dataName, swapName, cryptName, extentsName, mirrorName, legName, claimName} {
+	for _, layer := range []string{dataName, swapName, cryptName, extentsName, warmName, mirrorName, legName, claimName} {
 		for _, device := range devices {
 			if !strings.HasPrefix(device.name, layer) {
 				continue

@@ -49,6 +49,8 @@ type appliance struct {
 	batteryLow bool
 	handed     *handedDrive
 	borrowed   int64
+	warm       warmDevice
+	restarting bool     // a kiosk's user has asked for it
 	outcome    []string // what was saved, for the last page
 
 	// abandon ends the story from outside, and closes abandoned.

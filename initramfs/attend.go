@@ -82,6 +82,9 @@ func (a *appliance) tellNews(ctx context.Context) error {
 
 // menu reports whether to suspend.
 func (a *appliance) menu(ctx context.Context, byPowerButton bool) bool {
+	if a.settings.Kiosk.Discards() {
+		return a.kioskMenu(ctx, byPowerButton)
+	}
 	page := dialog.Page{
 		ID: dialog.Menu, Title: a.session.Version().Name, Status: a.status(),
 		Choices: []dialog.Choice{

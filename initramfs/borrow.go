@@ -111,9 +111,10 @@ func (a *appliance) borrow(ctx context.Context, scan *task[survey]) (session.Cac
 	if cause, remedy := whyNothing(found.report, a.settings.MinSize); cause != "" {
 		return a.doWithout(ctx, volumeRows(found.report, false), cause, remedy)
 	}
-	report := found.report.Trim(found.host.Disks(), a.wanted())
+	rest, warm := a.setWarmAside(found)
+	report := rest.Trim(found.host.Disks(), a.wanted())
 	if a.settings.Consent == settings.Ask {
-		answer, err := a.dialog.Ask(ctx, consentPage(report))
+		answer, err := a.dialog.Ask(ctx, consentPage(report, a.origin()))
 		if err != nil {
 			return session.Cache{}, err
 		}
@@ -127,12 +128,12 @@ func (a *appliance) borrow(ctx context.Context, scan *task[survey]) (session.Cac
 		return a.borrow(ctx, a.startScan(ctx))
 	}
 	a.dialog.Show(dialog.Page{ID: dialog.Borrowing, Title: "Borrowing " + bytesize.Size(report.TotalBytes).String()})
-	device, err := found.host.Borrow(ctx, report, devmapper.Options{MinSize: a.settings.MinSize, Swap: a.settings.Swap, Mount: cacheFolder})
+	device, err := found.host.Borrow(ctx, report, devmapper.Options{MinSize: a.settings.MinSize, Swap: a.settings.Swap, Mount: cacheFolder, Warm: warm})
 	if err != nil {
 		log.Printf("borrowing: %v", err)
 		return a.doWithout(ctx, nil, sentence(err), "Another PC may do better.")
 	}
-	a.borrowed = report.TotalBytes
+	a.borrowed, a.warm = report.TotalBytes, warmDevice{device.WarmPath, device.WarmSize}
 	a.releaseLast(device.Release)
 	return session.Cache{Dir: cacheFolder}, nil
 }
@@ -155,8 +156,8 @@ func (a *appliance) wanted() int64 {
 func (a *appliance) doWithout(ctx context.Context, rows []dialog.Row, cause, remedy string) (session.Cache, error) {
 	_, err := a.decide(ctx, dialog.Page{
 		ID: dialog.NothingToLend, Tone: dialog.Warning, Title: "This PC has nothing to lend", Rows: rows,
-		Text:    []string{cause + " " + remedy, "You can work straight from the stick instead. That is slower, and writes nothing to this PC."},
-		Choices: []dialog.Choice{{Key: dialog.OK, Label: "Work from the stick"}},
+		Text:    []string{cause + " " + remedy, "You can work straight from " + a.origin() + " instead. That is slower, and writes nothing to this PC."},
+		Choices: []dialog.Choice{{Key: dialog.OK, Label: "Work from " + a.origin()}},
 	})
 	if err != nil {
 		return session.Cache{}, err
@@ -183,7 +184,7 @@ func whyNothing(report freeblocks.Report, needed int64) (cause, remedy string) {
 		"For full speed next time, free some space on its disk, or lower min-size in transpart.toml."
 }
 
-func consentPage(report freeblocks.Report) dialog.Page {
+func consentPage(report freeblocks.Report, origin string) dialog.Page {
 	return dialog.Page{
 		ID: dialog.Consent, Title: fmt.Sprintf("Borrow %s of this PC's free space?", bytesize.Size(report.TotalBytes)), Rows: volumeRows(report, true),
 		Text: []string{
@@ -192,7 +193,7 @@ func consentPage(report freeblocks.Report) dialog.Page {
 		},
 		// Pressing Enter once too often must not count as consent.
 		Choices: []dialog.Choice{
-			{Key: dialog.Decline, Label: "No, work from the stick (slower)"},
+			{Key: dialog.Decline, Label: "No, work from " + origin + " (slower)"},
 			{Key: dialog.Borrow, Label: "Yes, borrow it (full speed)"},
 		},
 	}

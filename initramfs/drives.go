@@ -30,7 +30,7 @@ type handedDrive struct {
 }
 
 func (a *appliance) plugInDrives() (drives []plugInDrive) {
-	if _, err := a.stick.Find(); err != nil {
+	if _, err := a.stick.Find(); err != nil && !a.settings.Kiosk.Discards() {
 		return nil // it could come back at any moment, and be taken for another drive
 	}
 	for _, drive := range a.otherDrives() {
@@ -104,7 +104,7 @@ func (a *appliance) takeDriveBack(ctx context.Context) error {
 	if err := errors.Join(a.handed.drive.Unplug(ctx), a.closeHanded()); err != nil {
 		return err
 	}
-	return a.tell(ctx, dialog.Page{ID: dialog.Notice, Tone: dialog.Good, Title: label + " can be pulled out", Text: []string{"Leave the TransPart stick in."}})
+	return a.tell(ctx, dialog.Page{ID: dialog.Notice, Tone: dialog.Good, Title: label + " can be pulled out", Text: []string{"Leave any other drive in."}})
 }
 
 func (a *appliance) closeHanded() error {

@@ -50,6 +50,10 @@ func (a *appliance) finish(ctx context.Context, err error) {
 	if errors.Is(err, errShellEnded) {
 		return
 	}
+	if isKiosk() {
+		a.finishKiosk(ctx, err)
+		return
+	}
 	left := errors.Is(err, errLeft) || errors.Is(err, dialog.ErrPowerButton)
 	if left {
 		err = nil
@@ -57,12 +61,7 @@ func (a *appliance) finish(ctx context.Context, err error) {
 	if err == nil {
 		a.dialog.Show(dialog.Page{ID: dialog.Finishing, Title: "Finishing", Text: []string{"Leave the stick in for a moment more."}})
 	}
-	for _, undo := range slices.Backward(a.undo) {
-		// What was saved is durable already, and borrowed space is unreadable without power.
-		if err := undo(); err != nil {
-			log.Printf("finishing: %v", err)
-		}
-	}
+	a.giveBack()
 
 	page := dialog.Page{ID: dialog.Saved, Tone: dialog.Good, Title: "Saved", Banner: "Safe to remove", Text: a.outcome}
 	patience := lastPageTime
@@ -82,6 +81,15 @@ func (a *appliance) finish(ctx context.Context, err error) {
 	ctx, stop := context.WithTimeout(ctx, patience)
 	defer stop()
 	_, _ = a.dialog.Ask(ctx, page) // every answer means the same
+}
+
+func (a *appliance) giveBack() {
+	for _, undo := range slices.Backward(a.undo) {
+		// What was saved is durable already, and borrowed space is unreadable without power.
+		if err := undo(); err != nil {
+			log.Printf("finishing: %v", err)
+		}
+	}
 }
 
 func (a *appliance) failurePage(err error) dialog.Page {

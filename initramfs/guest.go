@@ -69,7 +69,7 @@ func (a *appliance) configureGuest(ctx context.Context) {
 	tune("/sys/kernel/mm/transparent_hugepage/shmem_enabled", "advise")
 	a.config = machine.Config{
 		MaxMemory: spareMemory(), NAT: true, User: &machine.User{UID: qemuUser, GID: qemuUser}, Env: display.Environment,
-		Notice: a.news.notice,
+		Notice: a.news.notice, EndOnRestart: a.settings.Kiosk.Discards(),
 	}
 	if a.config.Width, a.config.Height = display.Size(); a.config.Width > 0 {
 		a.config.Display = machine.FullScreen
@@ -152,6 +152,9 @@ func (a *appliance) overcomeFullStore(ctx context.Context) error {
 func (a *appliance) resume(ctx context.Context, loading *task[*machine.Guest], cache session.Cache) error {
 	page := dialog.Page{ID: dialog.Loading, Title: "Starting " + a.session.Version().Name,
 		Text: []string{"While it runs, " + power.Chord + " or the power button brings up the menu, where you suspend it."}}
+	if a.settings.Kiosk.Discards() {
+		page.Text = []string{"Changes are lost when it restarts. " + power.Chord + " or the power button brings up the menu."}
+	}
 	a.dialog.Show(page)
 	if err := a.startDisplay(ctx); err != nil {
 		return &failure{"The guest cannot be shown on this PC's screen", err, "Your parcel is unchanged. Try another PC, or the boot menu's entry for the serial port."}

@@ -30,8 +30,16 @@ func (a *appliance) story(ctx context.Context) error {
 		return err
 	}
 	scan := a.startScan(ctx) // reads the PC's disks while the passphrase is typed
+	if a.settings.Kiosk.Discards() {
+		return a.kioskStory(ctx, scan)
+	}
 	if err := a.unlock(ctx); err != nil {
 		return err
+	}
+	if a.settings.Kiosk.Keep {
+		if err := a.deriveParcel(ctx); err != nil {
+			return err
+		}
 	}
 	err := a.chooseParcel(ctx)
 	if err == nil {

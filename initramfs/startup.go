@@ -37,7 +37,6 @@ func (a *appliance) startUp(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.watchStick(ctx)
 	go network.Run(ctx)
 	if width, _ := display.Size(); width > 0 {
 		if err := display.SetFont(ctx); err != nil {
@@ -45,8 +44,8 @@ func (a *appliance) startUp(ctx context.Context) error {
 		}
 		a.screen.Resized()
 	}
-	if len(problems) == 0 {
-		return nil
+	if err := a.holdStick(ctx); err != nil || len(problems) == 0 {
+		return err
 	}
 	return a.tell(ctx, dialog.Page{
 		ID: dialog.BadSettings, Tone: dialog.Warning, Title: "Some settings could not be used",
@@ -70,7 +69,7 @@ func (a *appliance) loadSystem(ctx context.Context) (problems []string, err erro
 	if err := a.findStick(ctx); err != nil {
 		return nil, err
 	}
-	err = a.stick.ReadBoot(func(dir string) error {
+	err = a.readBoot(func(dir string) error {
 		a.settings, problems = settings.Load(os.DirFS(dir))
 		return mountRoot(filepath.Join(dir, layout.RootFile))
 	})
@@ -88,6 +87,9 @@ func (a *appliance) loadSystem(ctx context.Context) (problems []string, err erro
 
 // findStick waits for as long as it takes.
 func (a *appliance) findStick(ctx context.Context) error {
+	if a.fromNetwork() {
+		return nil
+	}
 	search := func(ctx context.Context, while func(error) bool) (err error) {
 		every(ctx, pollInterval, func() bool {
 			_, err = a.stick.Find()

@@ -39,7 +39,7 @@ func supervise() {
 	}
 	unix.Sync()
 	for {
-		log.Print(unix.Reboot(unix.LINUX_REBOOT_CMD_POWER_OFF))
+		log.Print(unix.Reboot(lastAct()))
 		time.Sleep(time.Hour)
 	}
 }

@@ -20,6 +20,8 @@ import (
 type labCommands struct {
 	Serve   serveCommand   `cmd:"" help:"Offer a store over HTTP to a room of PCs. It needs no passphrase."`
 	Preload preloadCommand `cmd:"" help:"Fill a cache with the chunks that the next sessions are likeliest to read."`
+	Kiosk   kioskCommand   `cmd:"" help:"Print the transpart.toml that makes a stick start a parcel of a server."`
+	Netboot netbootCommand `cmd:"" help:"Write the files with which PCs boot from the network, by PXE or iPXE, as kiosks."`
 }
 
 type serveCommand struct {
@@ -28,6 +30,7 @@ type serveCommand struct {
 	TokenFile      string        `placeholder:"FILE" help:"Let clients write if their TRANSPART_TOKEN is what this file holds. Without it the server is read-only."`
 	TLSCert        string        `and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
 	TLSKey         string        `and:"tls" placeholder:"FILE" help:"The certificate's private key (PEM)."`
+	Boot           string        `placeholder:"DIR" help:"Also offer what netboot wrote to this folder, under /boot/. It holds the reading key."`
 	MaxUpload      bytesize.Size `default:"32M" help:"Refuse a written object that is larger."`
 	Timeout        time.Duration `default:"2m" help:"End a request that takes longer."`
 	MaxConnections int           `default:"4096" help:"Let further connections wait."`
@@ -74,7 +77,7 @@ func (c serveCommand) Run(ctx context.Context) (err error) {
 	}
 	options := server.Options{
 		MaxUpload: int64(c.MaxUpload), Timeout: c.Timeout, MaxConnections: c.MaxConnections,
-		State: c.State, HalfLife: c.HalfLife, Log: log.New(os.Stderr, "", 0),
+		Boot: c.Boot, State: c.State, HalfLife: c.HalfLife, Log: log.New(os.Stderr, "", 0),
 	}
 	if options.Token, err = readToken(c.TokenFile); err != nil {
 		return err

@@ -103,7 +103,9 @@ func (c Config) arguments(dir string) ([]string, error) {
 		return nil, err
 	}
 	args = append(args, firmware...)
-	args = append(args, attach(stickID, Disk{c.Stick, cmp.Or(c.StickBus, USB3)}, ",bootindex=0")...)
+	if c.Stick != "" {
+		args = append(args, attach(stickID, Disk{c.Stick, cmp.Or(c.StickBus, USB3)}, ",bootindex=1")...)
+	}
 	for i, disk := range c.Disks {
 		args = append(args, attach(fmt.Sprint("disk", i), disk, "")...)
 	}

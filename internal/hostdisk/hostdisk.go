@@ -107,7 +107,7 @@ func (h *Host) Borrow(ctx context.Context, report freeblocks.Report, options dev
 			watched, options.Hold = append(watched, d), append(options.Hold, d.Name)
 		}
 	}
-	if stray := strayDisk(report, options.Hold); stray != "" {
+	if stray := strayDisk(slices.Concat(report.Extents, options.Warm), options.Hold); stray != "" {
 		return nil, fmt.Errorf("%s was not held exclusively while it was scanned, so it cannot lend", stray)
 	}
 	options.Handover = func(claim func() error) error {
@@ -125,9 +125,9 @@ func (h *Host) Borrow(ctx context.Context, report freeblocks.Report, options dev
 // smallestDisk is one block: a table cannot name less.
 const smallestDisk = 4096
 
-// strayDisk returns a disk that the report would write to and that is not held.
-func strayDisk(report freeblocks.Report, held []string) string {
-	for _, extent := range report.Extents {
+// strayDisk returns a disk that would be written to and that is not held.
+func strayDisk(extents []freeblocks.Extent, held []string) string {
+	for _, extent := range extents {
 		if !slices.Contains(held, extent.Disk) {
 			return extent.Disk
 		}

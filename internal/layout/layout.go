@@ -42,9 +42,20 @@ const (
 	SystemBoot     = "boot" // the files of the boot partition
 	SystemBootCode = "bios/boot.img"
 	SystemCore     = "bios/core.img"
+	SystemNetboot  = "netboot" // the loaders for PXE
 	SystemHashes   = "SHA256SUMS"
 	SystemLicenses = "licenses"
 )
+
+// What a kiosk may have beside its settings, and the folder of the initramfs
+// that stands in for the boot partition on a PC that boots from the network.
+const (
+	AuthorityFile = "transpart-ca.pem" // signs the certificate of the lab's server
+	NetbootFolder = "netboot"
+)
+
+// IPXEScript is at the top of the folder that a server of network boots offers.
+const IPXEScript = "boot.ipxe"
 
 // Kernel parameters by which the boot loader instructs the appliance.
 const (

@@ -47,6 +47,7 @@ type Settings struct {
 	MaxExtents int
 	Checkpoint time.Duration
 	TimeZone   string // in which a Windows PC's clock runs, or empty
+	Kiosk      Kiosk
 }
 
 // Default returns the settings of a stick that has no file.
@@ -63,7 +64,7 @@ type key struct {
 	set  func(s *Settings, value string) error
 }
 
-var keys = []key{
+var keys = append([]key{
 	{"layout", setLayout},
 	{"parcel", func(s *Settings, value string) error { s.Parcel = value; return nil }},
 	{"consent", setConsent},
@@ -73,7 +74,7 @@ var keys = []key{
 	{"max-extents", setMaxExtents},
 	{"checkpoint", setCheckpoint},
 	{"time-zone", setTimeZone},
-}
+}, kioskKeys...)
 
 func setLayout(s *Settings, value string) error {
 	var codes []string
@@ -211,6 +212,7 @@ func Parse(content []byte) (s Settings, problems []string) {
 			}
 		}
 	}
+	problems = append(problems, s.checkKiosk()...)
 	return s, problems
 }
 

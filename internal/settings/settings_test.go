@@ -97,6 +97,7 @@ func TestTemplateShowsEveryKeyAndItsDefault(t *testing.T) {
 	enabled := regexp.MustCompile(`(?m)^#(\w)`).ReplaceAll(Template, []byte("$1"))
 	want := Default()
 	want.Layout, want.Parcel, want.TimeZone = "us", "work", "Europe/Berlin"
+	want.Kiosk = Kiosk{Store: "http://192.0.2.1:7300", Key: "the reading passphrase"}
 	if got, problems := Parse(enabled); got != want || problems != nil {
 		t.Errorf("%+v, %q", got, problems)
 	}

@@ -19,6 +19,8 @@ type Config struct {
 	MaxMemory int64
 	// NoReserve starts the guest even though the store may have no room to suspend it.
 	NoReserve bool
+	// EndOnRestart powers the guest off when it asks for a restart.
+	EndOnRestart bool
 
 	// Serial gets what the guest prints on its first serial port. The guest waits while a Write does.
 	Serial io.Writer

@@ -133,6 +133,9 @@ func (g *Guest) Err() error {
 	return g.qemu.Failure()
 }
 
+// Restarted reports whether Config.EndOnRestart has ended the guest.
+func (g *Guest) Restarted() bool { return g.ended() && g.qemu.Restarted() }
+
 func (g *Guest) ended() bool {
 	select {
 	case <-g.qemu.Done():

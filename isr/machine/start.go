@@ -83,6 +83,7 @@ func (g *Guest) launch(ctx context.Context, incoming bool) (err error) {
 		RAM: g.ram, Variables: g.variables, CDROM: g.cdrom,
 		Window: g.config.Display != NoDisplay, FullScreen: g.config.Display == FullScreen,
 		Width: g.config.Width, Height: g.config.Height, Audio: string(g.config.Sound), NAT: g.config.NAT,
+		EndOnRestart: g.config.EndOnRestart,
 	}
 	if hardware.Firmware == store.UEFI {
 		spec.UEFI = g.uefi

@@ -59,6 +59,8 @@ type Options struct {
 	State string
 	// HalfLife is the age at which a request counts half. The default is a week.
 	HalfLife time.Duration
+	// Boot, if set, is a folder from `transpart netboot`, which is offered under /boot/.
+	Boot string
 	// Log gets the failures that are the server's own. The default is the standard logger.
 	Log *log.Logger
 }
@@ -79,6 +81,9 @@ type Server struct {
 func Open(ctx context.Context, location string, options Options) (*Server, error) {
 	if strings.Contains(location, "://") {
 		return nil, fmt.Errorf("%s is served already: give a folder or a stick", backend.Redact(location))
+	}
+	if err := checkBoot(options.Boot); err != nil {
+		return nil, err
 	}
 	medium, err := backend.Open(ctx, location, "")
 	if err != nil {
@@ -188,6 +193,7 @@ func (s *Server) routes() http.Handler {
 	route("POST /"+backend.RouteRequests+"/{tag}", "requests", s.countRequest)
 	route("GET /"+backend.RouteAnnounce, "announce", s.announce)
 	route("POST /"+backend.RouteClaim, "claim", s.claim)
+	route("GET /boot/{file...}", "boot", s.boot)
 	mux.Handle("GET /metrics", s.metrics.handler())
 	return mux
 }

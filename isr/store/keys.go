@@ -37,6 +37,9 @@ func (s *Store) Keys() []Key {
 	return keys
 }
 
+// KeyWrites reports whether the passphrase in use grants writing, whatever the location allows.
+func (s *Store) KeyWrites() bool { return s.keys.CanWrite() }
+
 // ChangePassphrase replaces the passphrase that the store was opened with. After
 // opening with the recovery key, it replaces the store's first passphrase.
 func (s *Store) ChangePassphrase(ctx context.Context, passphrase []byte) error {

@@ -29,7 +29,7 @@ func buildLoaders(ctx context.Context) (string, error) {
 	if err := errors.Join(errShim, errEFI, errBIOS); err != nil {
 		return "", err
 	}
-	return cached("loaders", []string{"loaders.go", "grub.cfg"}, fmt.Sprintln(shim, efi, bios), func(dir string) error {
+	return cached("loaders", []string{"loaders.go", "netloaders.go", "grub.cfg"}, fmt.Sprintln(shim, efi, bios), func(dir string) error {
 		boot, licenses := filepath.Join(dir, layout.SystemBoot), filepath.Join(dir, layout.SystemLicenses)
 		modules := filepath.Join(bios, "usr/lib/grub/i386-pc")
 		menu, err := source.ReadFile("grub.cfg")
@@ -42,6 +42,7 @@ func buildLoaders(ctx context.Context) (string, error) {
 				"--format", "i386-pc", "--directory", modules, "--output", filepath.Join(dir, layout.SystemCore),
 				"--prefix", fmt.Sprintf("(,gpt%d)%s", layout.BootPartition, grubFolder),
 			}, biosModules...)...),
+			buildNetworkLoaders(ctx, dir, shim, efi, modules),
 			copyLicense(licenses, shim, shimPackage),
 			copyLicense(licenses, efi, efiPackage),
 		)

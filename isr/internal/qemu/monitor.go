@@ -19,6 +19,7 @@ type monitor struct {
 	diskFull   chan struct{} // has a value after the guest was paused for lack of space
 	closed     chan struct{} // closed after the last event
 	poweredOff bool          // set before closed is closed
+	restarted  bool          // likewise
 }
 
 func connect(socket string) (*monitor, error) {
@@ -45,7 +46,8 @@ func (m *monitor) watch(events <-chan qmp.Event) {
 	for event := range events {
 		switch {
 		case event.Event == "SHUTDOWN":
-			m.poweredOff = m.poweredOff || event.Data["reason"] == "guest-shutdown"
+			m.restarted = m.restarted || event.Data["reason"] == "guest-reset"
+			m.poweredOff = m.poweredOff || m.restarted || event.Data["reason"] == "guest-shutdown"
 		case event.Event == "BLOCK_IO_ERROR" && event.Data["action"] == "stop":
 			select {
 			case m.diskFull <- struct{}{}:

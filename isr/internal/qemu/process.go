@@ -135,6 +135,9 @@ func (p *Process) PoweredOff() bool {
 	return p.monitor.poweredOff
 }
 
+// Restarted is PoweredOff for a guest that ended by asking for a restart.
+func (p *Process) Restarted() bool { return p.PoweredOff() && p.monitor.restarted }
+
 // Failure waits until QEMU has ended, and describes that with its last words.
 func (p *Process) Failure() error {
 	<-p.done

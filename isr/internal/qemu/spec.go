@@ -40,6 +40,7 @@ type Spec struct {
 	Audio              string // one of QEMU's drivers, or "" for silence
 	NAT                bool
 	Incoming           bool // wait for a saved state or a migration
+	EndOnRestart       bool
 }
 
 // Identifiers of devices and back ends that QMP commands name.
@@ -83,6 +84,9 @@ func (s Spec) commandLine(monitor *os.File) *commandLine {
 	c.add("-mon", "chardev=monitor,mode=control")
 	if s.Incoming {
 		c.add("-incoming", "defer")
+	}
+	if s.EndOnRestart {
+		c.add("-action", "reboot=shutdown")
 	}
 	s.addBoard(c)
 	s.addStorage(c)
