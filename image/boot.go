@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/layout"
 	"github.com/transpart/transpart/internal/settings"
 )
@@ -27,6 +28,10 @@ type namedFile struct {
 
 // writeBoot formats the boot partition, and fills it with the settings and the system.
 func (s System) writeBoot(ctx context.Context, drive *os.File, settingsFiles []namedFile) error {
+	// mformat leaves parts of the reserved sectors as it finds them.
+	if _, err := drive.WriteAt(make([]byte, bytesize.MiB), layout.BootOffset); err != nil {
+		return err
+	}
 	// FAT32 needs 65,525 clusters, so they can be no larger than 4 KiB here.
 	err := run(ctx, drive, mformat, "-i", bootPartition, "-F", "-c", "8", "-v", layout.BootLabel, "-h", "64", "-s", "32",
 		"-T", fmt.Sprint(layout.BootSize/layout.SectorSize), "-H", fmt.Sprint(layout.BootOffset/layout.SectorSize), "::")

@@ -75,14 +75,14 @@ func (f storeFiles) stickSize() int64 {
 	return (size + bytesize.MiB - 1) &^ (bytesize.MiB - 1)
 }
 
-// write makes the ext4 and copies the files in. Going through debugfs needs no mount, and so no root.
-func (f storeFiles) write(ctx context.Context, drive *os.File, size int64, progress func(done, total int64)) error {
-	err := run(ctx, drive, mke2fs, "-q", "-F", "-F", "-t", "ext4", "-O", ext4Features, "-L", layout.StoreLabel,
+func makeExt4(ctx context.Context, drive *os.File, size int64) error {
+	return run(ctx, drive, mke2fs, "-q", "-F", "-t", "ext4", "-O", ext4Features, "-L", layout.StoreLabel,
 		"-b", fmt.Sprint(blockSize), "-I", "256", "-i", "65536", "-m", "0", "-J", fmt.Sprint("size=", journalSize/bytesize.MiB),
 		"-E", fmt.Sprint("nodiscard,lazy_itable_init=1,root_owner=0:0,offset=", layout.StoreOffset), toolsDrive, fmt.Sprint(size/blockSize))
-	if err != nil {
-		return err
-	}
+}
+
+// write copies the files into the ext4. Going through debugfs needs no mount, and so no root.
+func (f storeFiles) write(ctx context.Context, drive *os.File, progress func(done, total int64)) error {
 	var script strings.Builder
 	made := map[string]bool{"/": true}
 	var mkdir func(folder string)

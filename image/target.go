@@ -31,6 +31,8 @@ type Target struct {
 type target struct {
 	Target
 	file *os.File
+	// exclusive is a second opening of a device, which keeps others off it.
+	exclusive *os.File
 }
 
 // openTarget opens an existing file or device. It refuses a device that cannot be a stick.
@@ -40,7 +42,6 @@ func openTarget(path string) (*target, error) {
 		return nil, err
 	}
 	t := &target{Target: Target{Path: path, Size: info.Size(), Device: info.Mode().Type() == fs.ModeDevice}}
-	flags := os.O_RDWR
 	if t.Device {
 		drive, err := hostdisk.Describe(path)
 		if err != nil {
@@ -49,17 +50,17 @@ func openTarget(path string) (*target, error) {
 		if err := refuse(drive); err != nil {
 			return nil, err
 		}
-		t.Model, t.Size, flags = drive.Model, drive.Size, flags|unix.O_EXCL
+		t.Model, t.Size = drive.Model, drive.Size
 	} else if !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("%s is neither a file nor a drive: name one, such as stick.img or /dev/sdb", path)
 	}
-	if t.file, err = os.OpenFile(path, flags, 0); errors.Is(err, fs.ErrPermission) {
+	if t.file, err = os.OpenFile(path, os.O_RDWR, 0); errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("%w: use sudo", err)
 	} else if err != nil {
 		return nil, err
 	}
 	if err := t.claim(); err != nil {
-		t.file.Close()
+		t.close()
 		return nil, err
 	}
 	_, err = layout.ReadTable(t.file)
@@ -85,8 +86,9 @@ func (t *target) claim() error {
 	if t.Device {
 		sector, err := unix.IoctlGetInt(fd, unix.BLKSSZGET)
 		if err == nil && sector != layout.SectorSize {
-			err = fmt.Errorf("%s has sectors of %d bytes, which a BIOS cannot boot from: use a drive with %d", t.Path, sector, layout.SectorSize)
+			return fmt.Errorf("%s has sectors of %d bytes, which a BIOS cannot boot from: use a drive with %d", t.Path, sector, layout.SectorSize)
 		}
+		t.exclusive, err = os.OpenFile(t.Path, os.O_RDONLY|unix.O_EXCL, 0)
 		return err
 	}
 	// QEMU holds locks on the images of a running PC.
@@ -95,6 +97,20 @@ func (t *target) claim() error {
 		return fmt.Errorf("%s is in use: end the program that runs it or has it mounted", t.Path)
 	}
 	return nil
+}
+
+// lend is for a tool that insists on a claim of its own.
+func (t *target) lend(run func() error) error {
+	if !t.Device {
+		return run()
+	}
+	t.exclusive.Close()
+	return errors.Join(run(), t.claim())
+}
+
+func (t *target) close() {
+	t.exclusive.Close()
+	t.file.Close()
 }
 
 func onLoopDevice(path string) bool {

@@ -87,7 +87,7 @@ func (t Trial) config() (emulatedpc.Config, error) {
 	if err != nil {
 		return config, fmt.Errorf("cannot use the stick: %w", err)
 	}
-	stick.file.Close()
+	stick.close()
 	if !stick.Stick {
 		return config, fmt.Errorf("%s is %w: make one with `transpart stick`", t.Stick, layout.ErrNotAStick)
 	}
@@ -100,7 +100,7 @@ func (t Trial) config() (emulatedpc.Config, error) {
 		if err != nil {
 			return config, fmt.Errorf("cannot use the disk: %w", err)
 		}
-		disk.file.Close()
+		disk.close()
 		config.Disks = append(config.Disks, emulatedpc.Disk{Path: path})
 	}
 	return config, nil

@@ -61,7 +61,7 @@ func (s System) Write(ctx context.Context, out string, options Options) error {
 		} else if err != nil {
 			return err
 		}
-		defer old.file.Close()
+		defer old.close()
 		if old.Device {
 			return s.writeDevice(ctx, old, files, options)
 		}
@@ -104,7 +104,7 @@ func (s System) writeFile(ctx context.Context, out string, old *target, files st
 	if err := errors.Join(file.Truncate(size), file.Chmod(0o644)); err != nil {
 		return err
 	}
-	if err := s.fill(ctx, &target{Target{Path: out, Size: size}, file}, files, options); err != nil {
+	if err := s.fill(ctx, &target{Target: Target{Path: out, Size: size}, file: file}, files, options); err != nil {
 		return err
 	}
 	return os.Rename(file.Name(), out)
@@ -143,7 +143,12 @@ func (s System) fill(ctx context.Context, drive *target, files storeFiles, optio
 	if err := s.writeBoot(ctx, drive.file, []namedFile{{layout.SettingsFile, settings.Template}}); err != nil {
 		return fmt.Errorf("writing the system to %s: %w", drive.Path, err)
 	}
-	if err := files.write(ctx, drive.file, table.StoreSize(), options.step("Copying the store")); err != nil {
+	copying := options.step("Copying the store")
+	err := drive.lend(func() error { return makeExt4(ctx, drive.file, table.StoreSize()) })
+	if err == nil {
+		err = files.write(ctx, drive.file, copying)
+	}
+	if err != nil {
 		return fmt.Errorf("writing the store to %s: %w", drive.Path, err)
 	}
 	if err := drive.forget(); err != nil {
@@ -173,7 +178,7 @@ func (s System) Update(ctx context.Context, stick string) error {
 	if err != nil {
 		return err
 	}
-	defer drive.file.Close()
+	defer drive.close()
 	if !drive.Stick {
 		return fmt.Errorf("%s is %w: leave out --update to make one of it", stick, layout.ErrNotAStick)
 	}

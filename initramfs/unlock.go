@@ -18,25 +18,22 @@ import (
 // Nothing is written to the stick until the passphrase is known to be right.
 func (a *appliance) unlock(ctx context.Context) error {
 	a.later(a.stick.Unmount)
-	secret, err := a.learnPassphrase(ctx)
+	err := dialog.ErrBack
+	for layout := a.settings.Layout; errors.Is(err, dialog.ErrBack); layout = "" {
+		if err = a.chooseLayout(ctx, layout); err == nil {
+			a.store, err = a.askPassphrase(ctx)
+		}
+	}
 	if err != nil {
 		return err
 	}
+	a.later(a.store.Close)
 	if err := a.mountStore(ctx, medium.ReadWrite); err != nil {
 		return err
 	}
 	if err := a.stick.Grow(); err != nil {
 		log.Print(err) // the stick works at its old size, and the next start tries again
 	}
-	a.store, err = store.Open(ctx, medium.StoreFolder, store.Options{
-		Passphrase:  func(bool) ([]byte, error) { return secret, nil },
-		Create:      true,
-		Unavailable: a.awaitStick,
-	})
-	if err != nil {
-		return storeFailure(err)
-	}
-	a.later(a.store.Close)
 	return nil
 }
 
@@ -45,17 +42,6 @@ func storeFailure(err error) error {
 		return &failure{"The stick is full", err, "Do that on a Linux PC, with the stick as --store. Nothing was changed."}
 	}
 	return &failure{"The stick's store cannot be used", err, "Check it on a Linux PC with `transpart verify`, giving the stick as --store."}
-}
-
-func (a *appliance) learnPassphrase(ctx context.Context) ([]byte, error) {
-	for layout := a.settings.Layout; ; layout = "" {
-		if err := a.chooseLayout(ctx, layout); err != nil {
-			return nil, err
-		}
-		if secret, err := a.askPassphrase(ctx); !errors.Is(err, dialog.ErrBack) {
-			return secret, err
-		}
-	}
 }
 
 // chooseLayout asks unless it is given a layout's code.
@@ -75,14 +61,14 @@ func (a *appliance) chooseLayout(ctx context.Context, code string) (err error) {
 	return display.SetLayout(ctx, code)
 }
 
-func (a *appliance) askPassphrase(ctx context.Context) (secret []byte, err error) {
+func (a *appliance) askPassphrase(ctx context.Context) (*store.Store, error) {
 	page := dialog.Page{ID: dialog.Passphrase, Title: "Unlock your stick", Text: []string{"Type your passphrase."}}
 	for {
 		if err := a.mountStore(ctx, medium.ReadOnly); err != nil {
 			return nil, err
 		}
 		var unanswered error
-		trial, err := store.Open(ctx, medium.StoreFolder, store.Options{Passphrase: func(bool) ([]byte, error) {
+		opened, err := store.Open(ctx, medium.StoreFolder, store.Options{Unavailable: a.awaitStick, Passphrase: func(bool) (secret []byte, _ error) {
 			if secret, unanswered = a.askSecret(ctx, page); unanswered == nil {
 				a.dialog.Show(dialog.Page{ID: dialog.Unlocking, Title: "Unlocking"})
 			}
@@ -92,10 +78,10 @@ func (a *appliance) askPassphrase(ctx context.Context) (secret []byte, err error
 		case unanswered != nil:
 			return nil, unanswered
 		case err == nil:
-			return secret, trial.Close()
+			return opened, nil
 		case !a.stick.Mounted(): // it was pulled out meanwhile
 		case errors.Is(err, store.ErrNoStore):
-			return a.askNewPassphrase(ctx)
+			return a.createStore(ctx)
 		case errors.Is(err, store.ErrWrongPassphrase):
 			page = dialog.Page{ID: dialog.TryAgain, Tone: dialog.Warning, Title: "Wrong passphrase", Text: []string{
 				"It does not open the store on this stick. Check Caps Lock and the keyboard layout, and type it again. The recovery key works here too.",
@@ -114,6 +100,24 @@ func (a *appliance) askSecret(ctx context.Context, page dialog.Page) ([]byte, er
 			return passphrase.Normalize([]byte(typed)), err
 		}
 	}
+}
+
+func (a *appliance) createStore(ctx context.Context) (*store.Store, error) {
+	secret, err := a.askNewPassphrase(ctx)
+	if err != nil {
+		return nil, err
+	}
+	a.dialog.Show(dialog.Page{ID: dialog.Unlocking, Title: "Making the store"})
+	if err := a.mountStore(ctx, medium.ReadWrite); err != nil {
+		return nil, err
+	}
+	created, err := store.Open(ctx, medium.StoreFolder, store.Options{
+		Create: true, Unavailable: a.awaitStick, Passphrase: func(bool) ([]byte, error) { return secret, nil },
+	})
+	if err != nil {
+		return nil, storeFailure(err)
+	}
+	return created, nil
 }
 
 func (a *appliance) askNewPassphrase(ctx context.Context) ([]byte, error) {

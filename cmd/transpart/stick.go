@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -62,11 +63,11 @@ func (c *stickCommand) Run(ctx context.Context) error {
 }
 
 func (c *stickCommand) confirm(ctx context.Context, target image.Target) error {
-	kind := "a file"
+	kind := "file of " + bytesize.Size(target.Size).String()
 	if target.Device {
-		kind = strings.TrimSpace("the drive " + target.Model)
+		kind = fmt.Sprintf("drive of %s (%s)", bytesize.Size(target.Size), cmp.Or(target.Model, "no model name"))
 	}
-	fmt.Fprintf(os.Stderr, "%s is %s, of %s. All that is on it will be erased.\n", target.Path, kind, bytesize.Size(target.Size))
+	fmt.Fprintf(os.Stderr, "%s is a %s. All that is on it will be erased.\n", target.Path, kind)
 	if target.Stick {
 		fmt.Fprintln(os.Stderr, "It is a stick already. To keep its parcels and renew only its system, use --update.")
 	}

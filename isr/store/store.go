@@ -213,10 +213,16 @@ func (s *Store) checkWritable() error {
 		return fmt.Errorf("this passphrase opens %s %w: give one that may write, or use --discard to run without saving", s.location, ErrReadOnly)
 	case !s.traits.Writable && s.traits.Remote:
 		return fmt.Errorf("%s is %w: set TRANSPART_TOKEN if the server takes writes, use --discard to run without saving, or pull the parcel", s.location, ErrReadOnly)
-	case !s.traits.Writable:
+	case !s.traits.Writable && !s.remounted():
 		return fmt.Errorf("%s is %w: check its permissions and write protection, or use --discard to run without saving", s.location, ErrReadOnly)
 	}
 	return nil
+}
+
+// remounted reports that a medium which was read-only at Open no longer is.
+func (s *Store) remounted() bool {
+	traits, err := s.backend.Traits(context.Background())
+	return err == nil && traits.Writable
 }
 
 // Remote reports whether the store is behind a URL.

@@ -32,7 +32,7 @@ func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
 	expect(t, first.read(dialog.Consent), "Windows", "lends", "can no longer be recovered")
 	first.press("down", "ret")
 	first.Run(nil)
-	empty := first.look("guest-started", func(screen *image.RGBA) bool { return !hasHeader(screen) && lit(screen) })
+	empty := first.look("guest-started", showsGuest)
 	first.write("echo Typed on the first PC >/tmp/note; cat /tmp/note\n")
 	expect(t, first.Guest("until [ -s /tmp/note ]; do sleep 1; done; cat /tmp/note"), "Typed on the first PC")
 	const aLineOfText = 2000 // pixels
@@ -80,11 +80,11 @@ func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
 	stick.Run("verify")
 }
 
-// lit reports whether there is any text in the screen's top quarter.
-func lit(screen *image.RGBA) bool {
+// showsGuest looks for text in the top quarter of a screen that is not the appliance's.
+func showsGuest(screen *image.RGBA) bool {
 	for i := 0; i < len(screen.Pix)/4; i += 4 {
 		if screen.Pix[i] > 100 {
-			return true
+			return !hasHeader(screen)
 		}
 	}
 	return false

@@ -101,7 +101,8 @@ const (
 	ReadOnly  Access = unix.MS_RDONLY
 )
 
-// MountStore mounts the store's partition, in place of any earlier mount.
+// MountStore mounts the store's partition, or changes the access to it. A
+// mount whose drive was pulled out is dropped.
 func (s *Stick) MountStore(access Access) error {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
@@ -109,13 +110,16 @@ func (s *Stick) MountStore(access Access) error {
 	if err != nil {
 		return err
 	}
-	if s.mounted != (Drive{}) {
+	flags := cautious | uintptr(access)
+	if s.mounted == drive {
+		flags |= unix.MS_REMOUNT
+	} else if s.mounted != (Drive{}) {
 		if err := unix.Unmount(storeMount, unix.MNT_DETACH); err != nil {
 			return err
 		}
 		s.mounted = Drive{}
 	}
-	if err := unix.Mount(drive.partition(layout.StorePartition), storeMount, "ext4", cautious|uintptr(access), "errors=remount-ro,noinit_itable"); err != nil {
+	if err := unix.Mount(drive.partition(layout.StorePartition), storeMount, "ext4", flags, "errors=remount-ro,noinit_itable"); err != nil {
 		return fmt.Errorf("mounting the stick's store: %w", err)
 	}
 	s.mounted = drive

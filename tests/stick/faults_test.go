@@ -1,0 +1,195 @@
+package stick_test
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/emulatedpc"
+	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testguest"
+	"github.com/transpart/transpart/internal/teststick"
+)
+
+func finish(pc *teststick.PC) (text string) {
+	text = pc.See(dialog.Saved)
+	pc.Must(pc.SwitchOff)
+	return text
+}
+
+// checkpoint waits until all that the guest has written is on the stick.
+func checkpoint(t *testing.T, pc *teststick.PC) {
+	t.Helper()
+	pc.Guest("sync")
+	for saved := false; !saved; pc.See(dialog.Running) {
+		_, port := pc.Serial()
+		_, err := port.Write([]byte{dialog.MenuKey})
+		must(t, err)
+		saved = strings.Contains(pc.Say(dialog.Menu, dialog.Back), "All changes")
+	}
+}
+
+func TestLongCrashOffersBothWaysOn(t *testing.T) {
+	testenv.Long(t)
+	stick, disk := teststick.New(t), ownersDisk(t, linux)
+	teststick.Configure(t, stick.Path, `checkpoint = "2s"`)
+	config := emulatedpc.Config{Stick: stick.Path, Disks: []emulatedpc.Disk{{Path: disk}}}
+
+	t.Log("A low battery suspends the guest by itself.")
+	pc := bootInspected(t, config)
+	pc.Run(nil)
+	pc.Guest("in_memory=remembered")
+	pc.inside("cd /sys/class/power_supply && mount -t tmpfs battery . && cd $PWD && mkdir BAT0 && cd BAT0 && " +
+		"echo Battery >type && echo Discharging >status && echo 3 >capacity")
+	expect(t, finish(pc.PC), "battery", "version 2")
+
+	t.Log("When the appliance itself dies, the user gets a page and a log.")
+	pc = bootInspected(t, config)
+	pc.Run(nil)
+	pc.Guest("echo private words >/root/newest")
+	checkpoint(t, pc.PC)
+	pc.inside("kill -ABRT $(pgrep -x transpart)")
+	expect(t, pc.See(dialog.Failure), "crashed", "last checkpoint", layout.LogFile)
+	pc.Must(pc.SwitchOff)
+	log := testenv.Run(t, "mtype", "-i", teststick.BootPartition(stick.Path), "::"+layout.LogFile)
+	expect(t, log, "goroutine", "page consent")
+	if strings.Contains(log, testcli.Passphrase) || strings.Contains(log, "private words") {
+		t.Error("the log has a secret")
+	}
+	twin := filepath.Join(t.TempDir(), "twin.img")
+	testenv.Run(t, "cp", "--sparse=always", stick.Path, twin)
+
+	t.Log("Resuming goes back to the suspended memory, and keeps the checkpoint.")
+	pc = bootInspected(t, config)
+	pc.Run(map[dialog.ID]string{dialog.Recovery: dialog.Resume})
+	expect(t, pc.Guest("echo $in_memory; ls /root/newest || echo absent"), "remembered", "absent")
+	pc.Save()
+	expect(t, stick.Run("log", teststick.Parcel), "recovered")
+
+	t.Log("Booting has the newest files. A guest that powers off is saved without memory.")
+	config.Stick = twin
+	pc = bootInspected(t, config)
+	pc.Run(map[dialog.ID]string{dialog.Recovery: dialog.Boot, dialog.Consent: dialog.Decline})
+	expect(t, pc.Guest("echo ${in_memory:-forgotten}; cat /root/newest"), "forgotten", "private words")
+	must(t, pc.Answer("poweroff"))
+	expect(t, finish(pc.PC), "boots afresh")
+}
+
+func TestLongStickFillsUp(t *testing.T) {
+	testenv.Long(t)
+	stick := filepath.Join(t.TempDir(), "small.img")
+	teststick.New(t).Run("stick", "--out", stick, "--size", "680M")
+	teststick.Configure(t, stick, `checkpoint = "2s"`)
+	pc := bootInspected(t, emulatedpc.Config{Stick: stick, Disks: []emulatedpc.Disk{{Path: ownersDisk(t, linux)}}})
+	pc.Run(nil)
+	must(t, pc.Answer("head -c 30000000 /dev/urandom >/root/big; sync"))
+	expect(t, pc.See(dialog.NearlyFull), "prune")
+	must(t, pc.Answer(""))
+	pc.See(dialog.Running)
+	pc.Save()
+	expect(t, testcli.New(t, stick).Run("log", teststick.Parcel), "suspended")
+}
+
+func TestLongPCWithoutVirtualisationSaysHowToSwitchItOn(t *testing.T) {
+	testenv.Long(t)
+	stick := teststick.New(t)
+	pc := person{teststick.Boot(t, emulatedpc.Config{
+		Stick: stick.Path, StickBus: emulatedpc.UAS, CPU: "Nehalem", Screen: emulatedpc.HiddenScreen,
+	}), t}
+	pc.Say(dialog.Layout, "")
+	pc.Say(dialog.Passphrase, testcli.Passphrase)
+	expect(t, pc.read(dialog.NoKVM), "firmware", "BitLocker", "Go on slowly")
+	expect(t, pc.Log(), ": uas")
+	must(t, pc.PressPower())
+	expect(t, pc.read(dialog.Goodbye), "Safe to remove")
+	pc.Must(pc.SwitchOff)
+}
+
+func TestLongCopyOfTheStickIsNotGuessedAt(t *testing.T) {
+	testenv.Long(t)
+	stick, twin := filepath.Join(t.TempDir(), "stick.img"), filepath.Join(t.TempDir(), "twin.img")
+	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	testenv.Run(t, "cp", "--sparse=always", stick, twin)
+	// The copy is on the faster bus, so it is there first.
+	pc := teststick.Boot(t, emulatedpc.Config{Stick: stick, StickBus: emulatedpc.USB2, Disks: []emulatedpc.Disk{{Path: twin, Bus: emulatedpc.USB3}}})
+	expect(t, pc.See(dialog.FindStick), "Two copies")
+	_, err := pc.Monitor("device_del disk0")
+	must(t, err)
+	pc.See(dialog.NewPassphrase)
+}
+
+func TestLongDamagedSystemGivesAPageAndALog(t *testing.T) {
+	testenv.Long(t)
+	stick := filepath.Join(t.TempDir(), "stick.img")
+	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	testenv.Run(t, "mcopy", "-o", "-i", teststick.BootPartition(stick), writeFile(t, "rot"), "::"+layout.RootFile)
+	pc := person{teststick.Boot(t, emulatedpc.Config{Stick: stick, Screen: emulatedpc.HiddenScreen}), t}
+	expect(t, pc.read(dialog.Failure), "system cannot be loaded", "stick --update")
+	pc.press("ret")
+	pc.Must(pc.Wait)
+	expect(t, testenv.Run(t, "mtype", "-i", teststick.BootPartition(stick), "::"+layout.LogFile), "mounting "+layout.RootFile)
+}
+
+func TestLongEmptyStickImportsFromAnotherDrive(t *testing.T) {
+	testenv.Long(t)
+	dir := t.TempDir()
+	stick, drive, image := filepath.Join(dir, "stick.img"), filepath.Join(dir, "drive.img"), filepath.Join(dir, "My Work.qcow2")
+	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	must(t, os.Truncate(stick, 2*bytesize.GiB))
+	guest, err := testguest.Image(t.Context())
+	must(t, err)
+	testenv.Run(t, "qemu-img", "convert", "-O", "qcow2", guest, image)
+	testenv.Run(t, "mkfs.fat", "-C", drive, "200000")
+	testenv.Run(t, "mcopy", "-i", drive, image, "::")
+	before := fingerprint(t, drive)
+
+	pc := person{teststick.Boot(t, emulatedpc.Config{
+		Stick: stick, Screen: emulatedpc.HiddenScreen, Disks: []emulatedpc.Disk{{Path: drive, Bus: emulatedpc.USB3}},
+	}), t}
+	pc.Say(dialog.Layout, "")
+	pc.read(dialog.NewPassphrase)
+	pc.write("one\n")
+	pc.Say(dialog.SamePassphrase, "another")
+	expect(t, pc.Say(dialog.NewPassphrase, testcli.Passphrase), "differ")
+	pc.Say(dialog.SamePassphrase, testcli.Passphrase)
+	expect(t, pc.read(dialog.Import), "My Work.qcow2")
+	pc.press("ret")
+	pc.read(dialog.Memory)
+	must(t, pc.Answer("256M"))
+	pc.See(dialog.Importing)
+	pc.glance("importing")
+	pc.Run(nil)
+	pc.look("guest-on-bios", showsGuest)
+	pc.Save()
+	expect(t, testcli.New(t, stick).Run("log", "My-Work"), "imported", "suspended")
+	if fingerprint(t, drive) != before {
+		t.Error("the drive that was imported from has changed")
+	}
+}
+
+func TestLongRescueShellIsInTheBootMenu(t *testing.T) {
+	testenv.Long(t)
+	stick := filepath.Join(t.TempDir(), "stick.img")
+	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	pc := person{teststick.Boot(t, emulatedpc.Config{Stick: stick, Screen: emulatedpc.HiddenScreen}), t}
+	console := testguest.NewConsole(pc.Serial())
+	pc.Must(func(ctx context.Context) error {
+		for pc.Log() == "" && ctx.Err() == nil { // until the kernel speaks
+			pc.press("s")
+		}
+		if _, err := console.WaitFor(ctx, "$ "); err != nil {
+			return err
+		}
+		must(t, pc.Answer("ls /bbin /usr/bin"))
+		_, err := console.WaitFor(ctx, "qemu-img")
+		return err
+	})
+	must(t, pc.Answer("exit"))
+	pc.Must(pc.Wait)
+}
