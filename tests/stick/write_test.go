@@ -42,8 +42,8 @@ func smallStore(t *testing.T, size int) (store testcli.Store, disk []byte) {
 	return store, disk
 }
 
-// expectStick has other people's tools judge a stick, and reads its parcel back.
-func expectStick(t *testing.T, path string, disk []byte) {
+// expectStick has other people's tools judge an image, and reads the parcel back from location.
+func expectStick(t *testing.T, path, location string, disk []byte) {
 	t.Helper()
 	expect(t, testenv.Run(t, "sfdisk", "--verify", path), "No errors detected")
 	fat := writeFile(t, "")
@@ -56,7 +56,7 @@ func expectStick(t *testing.T, path string, disk []byte) {
 	if listing := strings.ToLower(testenv.Run(t, "find", files)); strings.Contains(listing, "fbx64") {
 		t.Error("shim's fallback loader would add a boot entry to the owner's firmware")
 	}
-	if !bytes.Equal(testcli.New(t, path).Export("data"), disk) {
+	if !bytes.Equal(testcli.New(t, location).Export("data"), disk) {
 		t.Error("the parcel has changed on its way to the stick")
 	}
 }
@@ -70,7 +70,7 @@ func TestStickIsCopiedToALargerOneAndUpdated(t *testing.T) {
 	if info, err := os.Stat(large); err != nil || info.Size() != 8*bytesize.GiB {
 		t.Fatalf("the default size is not 8 GiB: %v, %v", info, err)
 	}
-	expectStick(t, large, disk)
+	expectStick(t, large, large, disk)
 	expect(t, testenv.Run(t, "e2fsck", "-f", "-n", storePartition(large)), layout.StoreLabel)
 
 	fat := teststick.BootPartition(large)
@@ -85,12 +85,12 @@ func TestStickIsCopiedToALargerOneAndUpdated(t *testing.T) {
 	if kept := testenv.Run(t, "mtype", "-i", fat, "::Transpart.toml.txt"); kept != edited || storeBytes() != before {
 		t.Errorf("the update changed the store, or the settings to %q", kept)
 	}
-	expectStick(t, large, disk)
+	expectStick(t, large, large, disk)
 
 	t.Log("An update also mends a boot partition that cannot be read.")
 	must(t, hostfixture.CopyRange(large, layout.BootOffset, writeFile(t, string(disk[:bytesize.MiB])), 0, bytesize.MiB))
 	transpart(t, 0, "", "stick", "--update", "--out", large)
-	expectStick(t, large, disk)
+	expectStick(t, large, large, disk)
 }
 
 func TestMistakesChangeNothing(t *testing.T) {
@@ -152,7 +152,7 @@ func TestDriveIsWrittenOnlyWhenFreeAndConfirmed(t *testing.T) {
 	testenv.Run(t, "e2fsck", "-f", "-n", device)
 
 	transpart(t, 0, "yes\n", args...)
-	expectStick(t, backing, disk)
+	expectStick(t, backing, device, disk)
 	if signatures := testenv.Run(t, "wipefs", device); strings.Contains(signatures, "ext4") {
 		t.Errorf("the old filesystem still shows:\n%s", signatures)
 	}
