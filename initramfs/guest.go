@@ -91,7 +91,13 @@ func (a *appliance) prepare(ctx context.Context) (*task[*machine.Guest], error) 
 		pass()
 		report(done, total)
 	}
-	loading := start(ctx, func(ctx context.Context) (*machine.Guest, error) { return machine.Prepare(ctx, a.session, config) })
+	loading := start(ctx, func(ctx context.Context) (*machine.Guest, error) {
+		guest, err := machine.Prepare(ctx, a.session, config)
+		if err == nil && guest.Resumes() {
+			log.Print("the memory is loaded")
+		}
+		return guest, err
+	})
 	a.later(func() error {
 		if guest, _ := loading.stop(); guest != nil {
 			return guest.Close()

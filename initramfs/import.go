@@ -35,7 +35,7 @@ type foundImage struct {
 	size            int64
 }
 
-// importFirstParcel fills an empty store from another drive.
+// importFirstParcel fills an empty store from another drive, or from a server.
 func (a *appliance) importFirstParcel(ctx context.Context) error {
 	page := dialog.Page{ID: dialog.Import, Title: "The stick has no parcel yet"}
 	for trouble := error(nil); ; {
@@ -47,27 +47,31 @@ func (a *appliance) importFirstParcel(ctx context.Context) error {
 		page.Text = []string{"Plug in a second USB drive that has the disk image of a virtual machine (" + strings.Join(imageSuffixes, " ") +
 			") within its top three folders. That drive is only read."}
 		if trouble != nil {
-			page.Tone, page.Text = dialog.Warning, append(page.Text, "The import failed. "+sentence(trouble))
+			page.Tone, page.Text = dialog.Warning, append(page.Text, "That did not work. "+sentence(trouble))
 		}
 		for i, image := range images {
 			page.Choices = append(page.Choices, dialog.Choice{Key: strconv.Itoa(i + 1), Label: fmt.Sprintf("%s (%s)", image.file, bytesize.Size(image.size))})
 		}
-		page.Choices = append(page.Choices, lookAgain, receiveChoice)
+		page.Choices = append(page.Choices, lookAgain, pullChoice, receiveChoice)
 		answer, err := a.decide(ctx, page)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		}
-		if answer == dialog.Receive {
+		case answer == dialog.Receive:
 			return errReceive
+		case answer == lookAgain.Key:
+			continue
+		case answer == dialog.Pull:
+			trouble = a.pullParcel(ctx)
+		default:
+			number, _ := strconv.Atoi(answer) // the other keys are numbers
+			trouble = a.importImage(ctx, images[number-1])
 		}
-		if number, err := strconv.Atoi(answer); err == nil {
-			memory, err := a.askMemory(ctx)
-			if err != nil {
-				return err
-			}
-			if trouble = a.importImage(ctx, images[number-1], memory); trouble == nil {
-				return nil
-			}
+		switch {
+		case trouble == nil || errors.Is(trouble, dialog.ErrPowerButton):
+			return trouble
+		case errors.Is(trouble, dialog.ErrBack):
+			trouble = nil
 		}
 	}
 }
@@ -128,7 +132,11 @@ func (a *appliance) askMemory(ctx context.Context) (int64, error) {
 	return int64(size), err
 }
 
-func (a *appliance) importImage(ctx context.Context, image foundImage, memory int64) error {
+func (a *appliance) importImage(ctx context.Context, image foundImage) error {
+	memory, err := a.askMemory(ctx)
+	if err != nil {
+		return err
+	}
 	a.dialog.Show(dialog.Page{ID: dialog.Importing, Title: "Importing " + path.Base(image.file), Text: []string{"Leave both drives in."}})
 	return a.withMounted(image.partition, func() error {
 		source, err := diskimage.Open(ctx, filepath.Join(importMount, image.file), diskimage.OpenOptions{})

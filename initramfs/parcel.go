@@ -63,17 +63,22 @@ func (a *appliance) askParcel(ctx context.Context, parcels []store.Version) (str
 	if wanted != "" {
 		page.Text = []string{fmt.Sprintf("%s names the parcel %q, which is not on this stick.", layout.SettingsFile, wanted)}
 	}
-	slices.SortStableFunc(parcels, func(a, b store.Version) int { return b.Time.Compare(a.Time) })
-	for _, parcel := range parcels {
-		label := fmt.Sprintf("%-22s %9s   %s %s", parcel.Name, bytesize.Size(parcel.Disk.Size), parcel.Cause, when(parcel.Time))
-		page.Choices = append(page.Choices, dialog.Choice{Key: parcel.Name, Label: label})
-	}
-	page.Choices = append(page.Choices, receiveChoice)
+	page.Choices = append(parcelChoices(parcels), receiveChoice)
 	answer, err := a.dialog.Ask(ctx, page)
 	if answer == dialog.Receive {
 		return "", errReceive
 	}
 	return answer, err
+}
+
+// parcelChoices puts the one that was saved last first.
+func parcelChoices(parcels []store.Version) (choices []dialog.Choice) {
+	slices.SortStableFunc(parcels, func(a, b store.Version) int { return b.Time.Compare(a.Time) })
+	for _, parcel := range parcels {
+		label := fmt.Sprintf("%-22s %9s   %s %s", parcel.Name, bytesize.Size(parcel.Disk.Size), parcel.Cause, when(parcel.Time))
+		choices = append(choices, dialog.Choice{Key: parcel.Name, Label: label})
+	}
+	return choices
 }
 
 func when(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04 UTC") }

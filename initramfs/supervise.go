@@ -69,7 +69,7 @@ func runChild(args ...string) error {
 	}
 	defer kernelLog.Close()
 	child, err := syscall.ForkExec("/init", append([]string{"transpart"}, args...), &syscall.ProcAttr{
-		Env:   []string{"PATH=/usr/sbin:/usr/bin:/bbin", "HOME=/tmp", "TERM=linux"},
+		Env:   []string{"PATH=/usr/sbin:/usr/bin:/bbin", "HOME=/tmp", "TERM=linux", "SSL_CERT_DIR=/usr/share/ca-certificates/mozilla"},
 		Files: []uintptr{os.Stdin.Fd(), kernelLog.Fd(), kernelLog.Fd()},
 	})
 	for err == nil || errors.Is(err, unix.EINTR) {

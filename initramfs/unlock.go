@@ -69,9 +69,7 @@ func (a *appliance) askPassphrase(ctx context.Context) (*store.Store, error) {
 		}
 		var unanswered error
 		opened, err := store.Open(ctx, medium.StoreFolder, store.Options{Unavailable: a.awaitStick, Passphrase: func(bool) (secret []byte, _ error) {
-			if secret, unanswered = a.askSecret(ctx, page); unanswered == nil {
-				a.dialog.Show(dialog.Page{ID: dialog.Unlocking, Title: "Unlocking"})
-			}
+			secret, unanswered = a.askToUnlock(ctx, page)
 			return secret, unanswered
 		}})
 		switch {
@@ -90,6 +88,15 @@ func (a *appliance) askPassphrase(ctx context.Context) (*store.Store, error) {
 			return nil, storeFailure(err)
 		}
 	}
+}
+
+// askToUnlock leaves a page for the time that a passphrase takes to check.
+func (a *appliance) askToUnlock(ctx context.Context, page dialog.Page) ([]byte, error) {
+	secret, err := a.askSecret(ctx, page)
+	if err == nil {
+		a.dialog.Show(dialog.Page{ID: dialog.Unlocking, Title: "Unlocking"})
+	}
+	return secret, err
 }
 
 func (a *appliance) askSecret(ctx context.Context, page dialog.Page) ([]byte, error) {

@@ -72,6 +72,8 @@ const (
 	TakeBack = "eject"
 	Move     = "move"
 	Receive  = "+receive" // no parcel has this name
+	NoParcel = "+none"
+	Pull     = "pull"
 	DiskOnly = "disk"
 	PowerOff = "off"
 )

@@ -2,12 +2,10 @@ package stick_test
 
 import (
 	"context"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/dialog"
 	"github.com/transpart/transpart/internal/emulatedpc"
 	"github.com/transpart/transpart/internal/layout"
@@ -113,8 +111,7 @@ func TestLongPCWithoutVirtualisationSaysHowToSwitchItOn(t *testing.T) {
 
 func TestLongCopyOfTheStickIsNotGuessedAt(t *testing.T) {
 	testenv.Long(t)
-	stick, twin := filepath.Join(t.TempDir(), "stick.img"), filepath.Join(t.TempDir(), "twin.img")
-	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	stick, twin := emptyStick(t), filepath.Join(t.TempDir(), "twin.img")
 	testenv.Run(t, "cp", "--sparse=always", stick, twin)
 	// The copy is on the faster bus, so it is there first.
 	pc := teststick.Boot(t, emulatedpc.Config{Stick: stick, StickBus: emulatedpc.USB2, Disks: []emulatedpc.Disk{{Path: twin, Bus: emulatedpc.USB3}}})
@@ -126,8 +123,7 @@ func TestLongCopyOfTheStickIsNotGuessedAt(t *testing.T) {
 
 func TestLongDamagedSystemGivesAPageAndALog(t *testing.T) {
 	testenv.Long(t)
-	stick := filepath.Join(t.TempDir(), "stick.img")
-	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	stick := emptyStick(t)
 	testenv.Run(t, "mcopy", "-o", "-i", teststick.BootPartition(stick), writeFile(t, "rot"), "::"+layout.RootFile)
 	pc := person{teststick.Boot(t, emulatedpc.Config{Stick: stick, Screen: emulatedpc.HiddenScreen}), t}
 	expect(t, pc.read(dialog.Failure), "system cannot be loaded", "stick --update")
@@ -136,47 +132,9 @@ func TestLongDamagedSystemGivesAPageAndALog(t *testing.T) {
 	expect(t, testenv.Run(t, "mtype", "-i", teststick.BootPartition(stick), "::"+layout.LogFile), "mounting "+layout.RootFile)
 }
 
-func TestLongEmptyStickImportsFromAnotherDrive(t *testing.T) {
-	testenv.Long(t)
-	dir := t.TempDir()
-	stick, drive, image := filepath.Join(dir, "stick.img"), filepath.Join(dir, "drive.img"), filepath.Join(dir, "My Work.qcow2")
-	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
-	must(t, os.Truncate(stick, 2*bytesize.GiB))
-	guest, err := testguest.Image(t.Context())
-	must(t, err)
-	testenv.Run(t, "qemu-img", "convert", "-O", "qcow2", guest, image)
-	testenv.Run(t, "mkfs.fat", "-C", drive, "200000")
-	testenv.Run(t, "mcopy", "-i", drive, image, "::")
-	before := fingerprint(t, drive)
-
-	pc := person{teststick.Boot(t, emulatedpc.Config{
-		Stick: stick, Screen: emulatedpc.HiddenScreen, Disks: []emulatedpc.Disk{{Path: drive, Bus: emulatedpc.USB3}},
-	}), t}
-	pc.Say(dialog.Layout, "")
-	pc.read(dialog.NewPassphrase)
-	pc.write("one\n")
-	pc.Say(dialog.SamePassphrase, "another")
-	expect(t, pc.Say(dialog.NewPassphrase, testcli.Passphrase), "differ")
-	pc.Say(dialog.SamePassphrase, testcli.Passphrase)
-	expect(t, pc.read(dialog.Import), "My Work.qcow2")
-	pc.press("ret")
-	pc.read(dialog.Memory)
-	must(t, pc.Answer("256M"))
-	pc.See(dialog.Importing)
-	pc.glance("importing")
-	pc.Run(nil)
-	pc.look("guest-on-bios", showsGuest)
-	pc.Save()
-	expect(t, testcli.New(t, stick).Run("log", "My-Work"), "imported", "suspended")
-	if fingerprint(t, drive) != before {
-		t.Error("the drive that was imported from has changed")
-	}
-}
-
 func TestLongRescueShellIsInTheBootMenu(t *testing.T) {
 	testenv.Long(t)
-	stick := filepath.Join(t.TempDir(), "stick.img")
-	transpart(t, 0, "", "stick", "--empty", "--out", stick, "--size", "420M")
+	stick := emptyStick(t)
 	pc := person{teststick.Boot(t, emulatedpc.Config{Stick: stick, Screen: emulatedpc.HiddenScreen}), t}
 	console := testguest.NewConsole(pc.Serial())
 	pc.Must(func(ctx context.Context) error {

@@ -1,6 +1,7 @@
 package stick_test
 
 import (
+	"context"
 	"image"
 	"strings"
 	"testing"
@@ -60,6 +61,8 @@ func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
 	expect(t, second.Log(), "Secure boot enabled")
 	second.write(onGermanKeys)
 	expect(t, second.read(dialog.NothingToLend), "Fast Startup", "Restart", "full speed")
+	// The memory does not wait for a cache.
+	second.Must(func(ctx context.Context) error { return second.AwaitLog(ctx, "the memory is loaded") })
 	second.press("ret")
 	second.Run(nil)
 	// The pointer and an echo of the chord may differ.
