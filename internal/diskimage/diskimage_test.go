@@ -2,6 +2,7 @@ package diskimage
 
 import (
 	"bytes"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -31,6 +32,13 @@ func write(t *testing.T, path string, data []byte) string {
 	t.Helper()
 	check(t, os.WriteFile(path, data, 0o600))
 	return path
+}
+
+func partition(t *testing.T, path, table string) {
+	t.Helper()
+	sfdisk := exec.Command(testenv.Tool(t, "sfdisk"), write(t, path, make([]byte, 4<<20)))
+	sfdisk.Stdin = strings.NewReader(table + "\n")
+	check(t, sfdisk.Run())
 }
 
 // workshop is a folder, made the current one, with a store and disk.raw.
@@ -128,12 +136,12 @@ func TestCutOffImagesAreRefused(t *testing.T) {
 	for _, c := range containers {
 		whole := read(t, w.convert("whole", strings.Fields(c.args)...))
 		data := len(bytes.TrimRight(whole[:len(whole)-2048], "\x00"))
-		for _, length := range []int{100, len(whole) / 20, data - 70_000, data - 1000} {
-			w.wantRefusal(write(t, "cut."+string(c.format), whole[:length]), "")
+		for _, length := range []int{100, 530, 170_000, 262_200, data - 70_000, data - 1000} {
+			w.wantRefusal(write(t, fmt.Sprintf("%s, first %d.%s", c.args, length, c.format), whole[:length]), "")
 		}
 	}
-	testenv.Run(t, "sgdisk", "--clear", "--new=1:0:0", write(t, "gpt.img", make([]byte, 8<<20)))
-	check(t, os.Truncate("gpt.img", 4<<20))
+	partition(t, "gpt.img", "label: gpt\n,,L")
+	check(t, os.Truncate("gpt.img", 2<<20))
 	w.wantRefusal("gpt.img", "cut off")
 }
 
@@ -247,9 +255,7 @@ func TestFirmwareIsWhatBootsTheImage(t *testing.T) {
 		{"label: gpt\n,,L", grub, store.UEFI, store.BIOS},
 		{"label: dos\n,,L,*", nil, store.UEFI, store.BIOS},
 	} {
-		sfdisk := exec.Command(testenv.Tool(t, "sfdisk"), write(t, "disk", make([]byte, 4<<20)))
-		sfdisk.Stdin = strings.NewReader(c.table + "\n")
-		check(t, sfdisk.Run())
+		partition(t, "disk", c.table)
 		disk := read(t, "disk")
 		copy(disk, c.code)
 		if got := firmware(bytes.NewReader(disk), c.usual); got != c.want {

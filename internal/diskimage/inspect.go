@@ -39,6 +39,7 @@ func qemuImg(ctx context.Context, args ...string) ([]byte, error) {
 
 // info is what `qemu-img info` says, which opens no backing file.
 type info struct {
+	Format        string `json:"format"`
 	Backing       string `json:"backing-filename"`
 	BackingFormat string `json:"backing-filename-format"`
 	Encrypted     bool   `json:"encrypted"`
@@ -84,7 +85,7 @@ func (n *inspection) follow(ctx context.Context, path, driver string) error {
 	if err := json.Unmarshal(output, &i); err != nil {
 		return fmt.Errorf("reading the answer of qemu-img: %w", err)
 	}
-	if i.Encrypted {
+	if driver = i.Format; i.Encrypted {
 		return errors.New("it is encrypted; decrypt it with `qemu-img convert`")
 	}
 	names := []string{i.Specific.Data.DataFile}
@@ -147,6 +148,9 @@ func runCheck(ctx context.Context, path, driver string) (result checkResult, err
 func checkTables(ctx context.Context, path, driver string) (err error) {
 	if slices.Contains([]Format{QCOW2, VMDK, VDI, VHDX}, Format(driver)) {
 		_, err = runCheck(ctx, path, driver)
+	}
+	if err == nil && driver == QCOW2.driver() {
+		err = checkQCOW2Tables(path)
 	}
 	return err
 }
