@@ -129,13 +129,14 @@ func mount(ctx context.Context, medium *os.File) (*os.File, error) {
 // shutOutEmulator takes part in QEMU's locking of images, since a filesystem
 // that two kernels mount is ruined. QEMU holds a shared lock on byte 100+N of
 // an image for each permission N that it uses, and on 200+N for each that it
-// denies to others; 1 is writing.
+// denies to others; 1 is writing. Our own processes share one mount, so they
+// deny writing without claiming it.
 func shutOutEmulator(medium *os.File) error {
 	const usesWriting, deniesWriting = 101, 201
-	_ = unix.FcntlFlock(medium.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: usesWriting, Len: 1})
-	other := unix.Flock_t{Type: unix.F_WRLCK, Start: deniesWriting, Len: 1}
+	_ = unix.FcntlFlock(medium.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: deniesWriting, Len: 1})
+	other := unix.Flock_t{Type: unix.F_WRLCK, Start: usesWriting, Len: 1}
 	if unix.FcntlFlock(medium.Fd(), unix.F_OFD_GETLK, &other) == nil && other.Type != unix.F_UNLCK {
-		return fmt.Errorf("%s is in use by an emulated PC: wait until that has powered off", medium.Name())
+		return fmt.Errorf("%s is in use by QEMU, as under `transpart try`: wait until that has ended", medium.Name())
 	}
 	return nil
 }
