@@ -21,10 +21,10 @@ const saveRetries = 30
 
 type attachCommand struct {
 	frontedStoreFlags
-	sessionFlags
-	swarmFlags
-	Socket string `required:"" placeholder:"PATH" help:"Make the NBD socket here, once the disk is ready."`
-	Parcel string `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
+	sessionFlags `group:"Caching and saving:"`
+	swarmFlags   `group:"In a lab:"`
+	Socket       string `required:"" placeholder:"PATH" help:"Make the NBD socket here, once the disk is ready."`
+	Parcel       string `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
 }
 
 func (c attachCommand) Run(ctx context.Context) (err error) {

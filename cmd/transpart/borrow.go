@@ -18,14 +18,14 @@ type borrowCommands struct {
 }
 
 type borrowCommand struct {
-	MinSize    bytesize.Size `default:"1G" help:"Fail if the disks lend less."`
-	MaxSize    bytesize.Size `placeholder:"SIZE" help:"Take no more, from the fastest disks first (default: all)."`
-	Swap       bytesize.Size `default:"2G" help:"Turn on this much swap, and a quarter of the device at most."`
+	MinSize    bytesize.Size `default:"1G" help:"Fail if the disks lend less than this."`
+	MaxSize    bytesize.Size `placeholder:"SIZE" help:"Take no more than this, from the fastest disks first. The default is all."`
+	Swap       bytesize.Size `default:"2G" help:"Turn on this much swap, but a quarter of the device at most."`
 	Mount      string        `placeholder:"DIR" help:"Mount the device's ext4 here."`
 	NoEncrypt  bool          `help:"Leave what is written readable on the PC's disks."`
 	MinExtent  bytesize.Size `default:"4M" help:"Leave out shorter runs of free space."`
 	MaxExtents int           `default:"100000" help:"Take no more runs than this, the largest first."`
-	Disks      []string      `arg:"" name:"disk" help:"All of the PC's disks, as devices or raw image files."`
+	Disks      []string      `arg:"" name:"DISK" help:"All of the PC's disks, as devices or raw image files."`
 }
 
 func (c *borrowCommand) Validate() error {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/transpart/transpart/internal/bytesize"
@@ -13,8 +12,8 @@ import (
 )
 
 type guestCommands struct {
-	Run    runCommand    `cmd:"" help:"Resume or boot a parcel on this PC, and suspend it on SIGTERM or a key."`
-	Create createCommand `cmd:"" help:"Make a parcel with an empty disk, to install a system on with run --cdrom."`
+	Run    runCommand    `cmd:"" help:"Resume or boot a parcel on this PC, until you suspend it."`
+	Create createCommand `cmd:"" help:"Make a parcel with an empty disk, for an installer CD."`
 	Set    setCommand    `cmd:"" help:"Show or change a parcel's memory, CPUs and devices."`
 }
 
@@ -22,9 +21,9 @@ type guestCommands struct {
 type hardwareFlags struct {
 	Memory   *bytesize.Size `placeholder:"SIZE" help:"The guest's memory, such as 2G."`
 	CPUs     *int           `name:"cpus" placeholder:"N" help:"The number of CPUs."`
-	CPU      *string        `placeholder:"MODEL" help:"x86-64-v1, x86-64-v2, x86-64-v2-aes or x86-64-v3. A lower one resumes on more PCs."`
-	Devices  *string        `enum:"virtio,sata" placeholder:"KIND" help:"virtio, or sata for a disk and network card that Windows has drivers for."`
-	Firmware *string        `enum:"bios,uefi" placeholder:"KIND" help:"bios or uefi. It must be one that the guest's disk can boot with."`
+	CPU      *string        `enum:"${cpus}" placeholder:"MODEL" help:"The CPU that the guest sees. A lower level resumes on more PCs."`
+	Devices  *string        `enum:"virtio,sata" placeholder:"KIND" help:"The disk and the network card. A system without virtio drivers, such as Windows, needs sata."`
+	Firmware *string        `enum:"bios,uefi" placeholder:"KIND" help:"The firmware, which the guest's disk must be able to boot with."`
 }
 
 // Validate is called by the parser.
@@ -35,8 +34,6 @@ func (f hardwareFlags) Validate() error {
 			*f.Memory, bytesize.Size(machine.MinMemory), bytesize.Size(machine.MaxMemory))
 	case f.CPUs != nil && (*f.CPUs < 1 || *f.CPUs > machine.MaxCPUs):
 		return fmt.Errorf("--cpus must be between 1 and %d", machine.MaxCPUs)
-	case f.CPU != nil && !slices.Contains(machine.CPUModels(), *f.CPU):
-		return fmt.Errorf("--cpu must be one of %s", strings.Join(machine.CPUModels(), ", "))
 	}
 	return nil
 }
@@ -76,7 +73,7 @@ func describeHardware(m store.Machine) string {
 
 type createCommand struct {
 	storeFlags
-	Size bytesize.Size `required:"" placeholder:"SIZE" help:"The size of the disk, such as 32G. Only what the guest writes takes room. The hardware is 2G of memory, 2 CPUs, virtio and bios unless you say otherwise."`
+	Size bytesize.Size `required:"" placeholder:"SIZE" help:"The size of the disk, such as 32G. Only what the guest writes takes room."`
 	hardwareFlags
 	Name parcelName `arg:"" name:"NAME" help:"The new parcel."`
 }

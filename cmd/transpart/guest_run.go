@@ -15,13 +15,13 @@ import (
 
 type runCommand struct {
 	frontedStoreFlags
-	sessionFlags
-	swarmFlags
-	guestFlags
-	ColdBoot bool      `help:"Boot from the disk even if the guest is suspended. Its memory stays in that version."`
-	CDROM    string    `name:"cdrom" placeholder:"ISO" help:"Put this in the CD drive. A guest that boots starts from it once."`
-	Drive    string    `placeholder:"FILE" help:"Show the guest this raw image or unmounted device as a USB drive."`
-	Parcel   parcelRef `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
+	guestFlags   `group:"The guest:"`
+	ColdBoot     bool   `group:"The guest:" help:"Boot from the disk even if the guest is suspended. Its memory stays in that version."`
+	CDROM        string `group:"The guest:" name:"cdrom" placeholder:"ISO" help:"Put this in the CD drive. A guest that boots starts from it once."`
+	Drive        string `group:"The guest:" placeholder:"FILE" help:"Show the guest this raw image or unmounted device as a USB drive."`
+	sessionFlags `group:"Caching and saving:"`
+	swarmFlags   `group:"In a lab:"`
+	Parcel       parcelRef `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
 }
 
 func (c *runCommand) Run(ctx context.Context) (err error) {

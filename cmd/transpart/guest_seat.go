@@ -20,8 +20,8 @@ import (
 
 // guestFlags are shared by the commands that run a guest.
 type guestFlags struct {
-	Display   string `enum:"auto,window,fullscreen,none" default:"auto" help:"Where the guest's screen goes (${enum}). With none, the terminal is its serial console. auto is a window if there is a desktop."`
-	Network   string `enum:"nat,none" default:"nat" help:"Connect the guest to this PC's networks, or not (${enum})."`
+	Display   string `enum:"auto,window,fullscreen,none" default:"auto" help:"Where the guest's screen goes. With none, the terminal is its serial console; auto is a window if there is a desktop."`
+	Network   string `enum:"nat,none" default:"nat" help:"Connect the guest to this PC's networks through NAT, or unplug its cable."`
 	NoSound   bool   `help:"Keep a guest in a window silent."`
 	Emulate   bool   `help:"Emulate the CPU even if KVM works."`
 	NoReserve bool   `help:"Start even if the store may have no room to suspend the guest."`

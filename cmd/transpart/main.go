@@ -8,9 +8,13 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/alecthomas/kong"
+
+	"github.com/transpart/transpart/internal/manual"
+	"github.com/transpart/transpart/isr/machine"
 )
 
 // version is set by the Makefile.
@@ -26,8 +30,8 @@ type commandLine struct {
 	Version kong.VersionFlag `help:"Print the version."`
 
 	Stick   stickCommands   `embed:"" group:"Sticks"`
-	Session sessionCommands `embed:"" group:"Running a parcel"`
 	Guest   guestCommands   `embed:"" group:"Running a parcel"`
+	Session sessionCommands `embed:"" group:"Running a parcel"`
 	Migrate migrateCommands `embed:"" group:"Running a parcel"`
 	Store   storeCommands   `embed:"" group:"Parcels and stores"`
 	Lab     labCommands     `embed:"" group:"Labs"`
@@ -51,11 +55,19 @@ func run(args []string) int {
 
 	parser := kong.Must(&commandLine{},
 		kong.Name("transpart"),
-		kong.Description("Carry a virtual machine on a USB stick and run it on the free disk space of a borrowed PC."),
-		kong.Vars{"version": "transpart " + version},
-		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.Description(overview),
+		kong.PostBuild(manual.DescribeFlags),
+		kong.Vars{"version": "transpart " + version, "cpus": strings.Join(machine.CPUModels(), ",")},
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true, WrapUpperBound: 120}),
 		kong.BindTo(ctx, (*context.Context)(nil)),
 	)
+	switch {
+	case len(args) == 0:
+		// Help that was not asked for is a complaint about usage.
+		parser.Stdout, parser.Exit, args = os.Stderr, func(int) { os.Exit(exitUsage) }, []string{"--help"}
+	case args[0] == "help":
+		args = append(args[1:], "--help")
+	}
 	command, err := parser.Parse(args)
 	if err != nil {
 		err = usageError{err}

@@ -21,6 +21,7 @@ func TestBashCompletes(t *testing.T) {
 		"run --display = w":        "window",
 		"run --display =":          "auto fullscreen none window",
 		"run --display=n":          "--display=none",
+		"set --cpu x86-64-v2":      "x86-64-v2 x86-64-v2-aes",
 		"run --store ":             "",
 		"run --store set --emu":    "--emulate",
 		"run --emulate --network ": "nat none",
@@ -30,6 +31,34 @@ func TestBashCompletes(t *testing.T) {
 		args := append([]string{"-c", script, testenv.Binary(t)}, strings.Split(typed, " ")...)
 		if got := strings.TrimSpace(testenv.Run(t, "bash", args...)); got != want {
 			t.Errorf("%q completes to %q, want %q", typed, got, want)
+		}
+	}
+}
+
+func TestHelpAndVersion(t *testing.T) {
+	for _, c := range []struct {
+		line   string
+		status int
+		want   string
+	}{
+		{"", exitUsage, "To begin:"},
+		{"help", 0, "To begin:"},
+		{"help run", 0, "--network=MODE Connect the guest to this PC's networks through NAT, or unplug its cable. One of: nat, none. The default is nat."},
+		{"key add --help", 0, "--read-only"},
+		{"borrow -h", 0, "--min-size=SIZE"},
+		{"--version", 0, "transpart "},
+		{"improt", exitUsage, `"import"`},
+	} {
+		var stdout, stderr strings.Builder
+		cmd := exec.Command(testenv.Binary(t), strings.Fields(c.line)...)
+		cmd.Stdout, cmd.Stderr = &stdout, &stderr
+		err := cmd.Run()
+		printed, silent := &stdout, &stderr
+		if c.status != 0 {
+			printed, silent = silent, printed
+		}
+		if cmd.ProcessState.ExitCode() != c.status || silent.Len() > 0 || !strings.Contains(strings.Join(strings.Fields(printed.String()), " "), c.want) {
+			t.Errorf("%q: %v, want status %d and %q\nstdout: %s\nstderr: %s", c.line, err, c.status, c.want, &stdout, &stderr)
 		}
 	}
 }

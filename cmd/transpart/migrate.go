@@ -23,8 +23,8 @@ type migrateCommands struct {
 type migrateCommand struct {
 	controlFlag
 	To             string        `required:"" placeholder:"HOST:PORT" help:"Where the other PC listens."`
-	Mode           string        `enum:"pre,post,hybrid" default:"pre" help:"Send the disk before the guest, after it, or once before and its changes after (${enum})."`
-	Order          string        `enum:"history,sequential" default:"history" help:"Order the disk by the guest's latest reads and writes, or not (${enum})."`
+	Mode           string        `enum:"pre,post,hybrid" default:"pre" help:"Send the disk before the guest, after it, or once before and its changes after."`
+	Order          string        `enum:"history,sequential" default:"history" help:"Order the disk by the guest's latest reads and writes, or not."`
 	Rate           bytesize.Size `placeholder:"SIZE" help:"Send at most this many bytes a second."`
 	Code           string        `xor:"secret" placeholder:"CODE" help:"The pairing code that the other PC shows, in place of a passphrase."`
 	PassphraseFile string        `xor:"secret" placeholder:"FILE" help:"The receiver's passphrase. The default is TRANSPART_PASSPHRASE, then the session's own, then a prompt."`

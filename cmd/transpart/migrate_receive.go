@@ -13,12 +13,12 @@ import (
 
 type receiveCommand struct {
 	storeFlags
-	sessionFlags
-	guestFlags
-	Listen string `required:"" placeholder:"HOST:PORT" help:"Wait on this address. :7410 is that port on all of this PC's networks."`
-	Socket string `placeholder:"PATH" help:"Serve the disk over NBD here from the switch on, and run no guest."`
-	Pair   bool   `help:"Show a pairing code for the source to give, in place of this store's passphrase."`
-	Name   string `arg:"" name:"NAME" help:"The parcel's name here. If it exists, it gets a new version."`
+	guestFlags   `group:"The guest:"`
+	sessionFlags `group:"Caching and saving:"`
+	Listen       string `required:"" placeholder:"HOST:PORT" help:"Wait on this address. :7410 is that port on all of this PC's networks."`
+	Socket       string `placeholder:"PATH" help:"Serve the disk over NBD here from the switch on, and run no guest."`
+	Pair         bool   `help:"Show a pairing code for the source to give, in place of this store's passphrase."`
+	Name         string `arg:"" name:"NAME" help:"The parcel's name here. If it exists, it gets a new version."`
 }
 
 func (c *receiveCommand) check() error {

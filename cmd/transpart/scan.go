@@ -18,9 +18,9 @@ type scanCommands struct {
 
 type scanCommand struct {
 	JSON       bool          `name:"json" help:"Print the verdicts and extents as JSON."`
-	MinExtent  bytesize.Size `default:"4M" placeholder:"SIZE" help:"Leave out runs of free space below this size (default: ${default})."`
-	MaxExtents int           `default:"100000" placeholder:"N" help:"Keep only this many of the largest runs (default: ${default})."`
-	Disks      []string      `arg:"" name:"disk" help:"All the disks of one PC: devices or raw image files."`
+	MinExtent  bytesize.Size `default:"4M" placeholder:"SIZE" help:"Leave out runs of free space below this size."`
+	MaxExtents int           `default:"100000" placeholder:"N" help:"Keep only this many of the largest runs."`
+	Disks      []string      `arg:"" name:"DISK" help:"All the disks of one PC: devices or raw image files."`
 }
 
 func (c *scanCommand) Run(ctx context.Context) error {

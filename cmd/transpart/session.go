@@ -25,11 +25,11 @@ type sessionFlags struct {
 	CacheSize  bytesize.Size `placeholder:"SIZE" help:"Let the cache take this much at most. The default is nine tenths of what is free."`
 	Control    string        `placeholder:"PATH" help:"Make a socket here for status, suspend and migrate."`
 	Checkpoint time.Duration `default:"30s" help:"Make the disk durable this often. With 0, only when the cache or the store needs it."`
-	Durability string        `enum:"checkpoint,flush" default:"checkpoint" help:"With flush, each flush of the guest waits for the store (${enum})."`
+	Durability string        `enum:"checkpoint,flush" default:"checkpoint" help:"When the guest's writes become durable: at the next checkpoint, or before each of its flushes returns."`
 	MaxUnsaved bytesize.Size `placeholder:"SIZE" help:"Slow the guest rather than let more than this be unsaved."`
 	Discard    bool          `help:"Drop all changes at the end."`
-	Prefetch   string        `enum:"auto,off,profile,adaptive,all" default:"auto" help:"How much to fetch ahead of the guest (${enum}). auto is all from a local store, and adaptive from a remote one."`
-	WriteBack  string        `enum:"early,late" default:"early" help:"Write chunks as they go cold, or only at checkpoints (${enum})."`
+	Prefetch   string        `enum:"auto,off,profile,adaptive,all" default:"auto" help:"How much to fetch ahead of the guest; auto is all from a local store, and adaptive from a remote one."`
+	WriteBack  string        `enum:"early,late" default:"early" help:"Write a changed chunk to the store once the guest leaves it alone, or only at checkpoints."`
 	Stats      string        `placeholder:"FILE" help:"At exit, write the session's figures to this file as JSON."`
 }
 

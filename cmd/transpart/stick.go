@@ -26,10 +26,10 @@ type stickCommands struct {
 
 type stickCommand struct {
 	Out    string        `required:"" placeholder:"FILE|DEVICE" help:"The image file or the USB drive to write."`
-	Store  string        `xor:"content" placeholder:"STORE" help:"The store to copy: a folder or another stick."`
+	Store  string        `xor:"content" placeholder:"STORE" help:"The store to copy: a folder or another stick. The default is TRANSPART_STORE."`
 	Empty  bool          `xor:"content" help:"Copy no store. At its first boot the stick asks for a passphrase and a disk image."`
 	Update bool          `xor:"content,size" help:"Replace only the system of a stick, and keep its store and settings."`
-	Size   bytesize.Size `xor:"size" placeholder:"SIZE" help:"The size of an image file (default: 8G, or more for a large store). A drive is always filled."`
+	Size   bytesize.Size `xor:"size" placeholder:"SIZE" help:"The size of an image file; a drive is always filled. The default is 8G, or more for a large store."`
 	Yes    bool          `short:"y" help:"Overwrite without asking."`
 	// The store is copied as it is, still encrypted.
 	PassphraseFile string `hidden:""`
@@ -37,7 +37,10 @@ type stickCommand struct {
 
 func (c *stickCommand) Run(ctx context.Context) error {
 	if c.Store == "" && !c.Empty && !c.Update {
-		return usageError{errors.New("say what goes on the stick: --store STORE, --empty or --update")}
+		// The parser would take the variable for a flag that contradicts those two.
+		if c.Store = os.Getenv("TRANSPART_STORE"); c.Store == "" {
+			return usageError{errors.New("say what goes on the stick: --store STORE, --empty or --update")}
+		}
 	}
 	system, err := image.FindSystem()
 	if err != nil {
@@ -114,11 +117,11 @@ func (p *progressSteps) done() {
 type tryCommand struct {
 	Stick          string        `required:"" placeholder:"FILE" help:"The stick to boot. What the session saves is written to it."`
 	Disk           []string      `sep:"none" placeholder:"FILE" help:"A raw image to be a disk of the PC. Its free space is overwritten. May be repeated."`
-	Firmware       string        `enum:"bios,uefi,secure-boot" default:"bios" help:"The PC's firmware: bios, uefi or secure-boot."`
-	Memory         bytesize.Size `default:"3G" placeholder:"SIZE" help:"The PC's RAM (default: 3G)."`
+	Firmware       string        `enum:"bios,uefi,secure-boot" default:"bios" placeholder:"KIND" help:"The PC's firmware."`
+	Memory         bytesize.Size `default:"3G" placeholder:"SIZE" help:"The PC's RAM."`
 	Network        bool          `help:"Give the PC a wired link, through NAT."`
 	Headless       bool          `help:"Open no window. Answer the passphrase and consent over the serial port, which then is the guest's console."`
-	Parcel         string        `placeholder:"NAME" help:"With --headless, the parcel to choose (default: the one saved last)."`
+	Parcel         string        `placeholder:"NAME" help:"With --headless, the parcel to choose. The default is the one saved last."`
 	PassphraseFile string        `placeholder:"FILE" help:"With --headless, read the passphrase from this file."`
 	SuspendAfter   time.Duration `placeholder:"TIME" help:"Suspend the guest once it has run this long, such as 20s."`
 }

@@ -20,7 +20,7 @@ type importCommand struct {
 	storeFlags
 	hardwareFlags
 	Parent        *parcelRef       `placeholder:"NAME[@N]" help:"The parcel that this one is derived from. It gives the hardware and the prefetch profiles."`
-	Format        diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"raw, qcow2, vmdk, vdi, vhdx or vhd, where the image leaves it in doubt."`
+	Format        diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"The format of IMAGE, for when its content leaves that in doubt."`
 	FollowBacking bool             `help:"Read the backing files that the image names, wherever they are."`
 	SkipFree      bool             `help:"Leave out the blocks that the guest's filesystems call free."`
 	Note          string           `placeholder:"TEXT" help:"A line for the log."`
@@ -93,7 +93,7 @@ func omitFreeBlocks(ctx context.Context, source *diskimage.Source) error {
 
 type exportCommand struct {
 	storeFlags
-	Format       diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"raw, qcow2, vmdk, vdi, vhdx or vhd. The default is OUT's suffix, or else raw."`
+	Format       diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"The format of OUT; auto goes by its suffix, and is otherwise raw."`
 	Differential bool             `xor:"how" help:"Change OUT in place, writing only the chunks that differ."`
 	Salvage      bool             `xor:"how" help:"From a damaged store: write all that is good, and list the rest."`
 	Ref          parcelRef        `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`

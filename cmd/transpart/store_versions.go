@@ -135,7 +135,7 @@ func agrees(ctx context.Context, question string) bool {
 type pruneCommand struct {
 	storeFlags
 	Keep  *int           `placeholder:"N" help:"Keep only the newest N versions of each parcel. Without this no version is deleted."`
-	Grace *time.Duration `placeholder:"DURATION" help:"Keep the chunks of deleted versions this long, for PCs that read them over the network. The default is 24h for a store that is remote, is being served or has a reading key, and else 0."`
+	Grace *time.Duration `placeholder:"TIME" help:"Keep the chunks of deleted versions this long, for PCs that read them over the network. The default is 24h for a store that is remote, is being served or has a reading key, and else 0."`
 	Name  parcelName     `arg:"" optional:"" name:"NAME" help:"Apply --keep to this parcel only."`
 }
 

@@ -13,7 +13,7 @@ import (
 // swarmFlags are shared by attach and run.
 type swarmFlags struct {
 	Swarm       hostPort `placeholder:"HOST:PORT" help:"Share chunks on this address with the other PCs that use the same server. HOST may be left out, and PORT may be 0."`
-	SwarmWindow int      `default:"300" placeholder:"K" help:"In a swarm, prefetch picks at random among at most this many next pieces of the profile (default ${default})."`
+	SwarmWindow int      `default:"300" help:"In a swarm, prefetch picks at random among at most this many next pieces of the profile."`
 }
 
 // check is for before the passphrase is asked.
