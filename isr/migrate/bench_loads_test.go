@@ -24,19 +24,25 @@ const (
 	traceSpare = 30_000
 )
 
-// workload is a trace, and the requests a second at which it is replayed.
+// workload is a trace, the requests a second at which it is replayed, and the link's rates.
 type workload struct {
 	name   string
 	pace   int
+	rates  []int64
 	record func(testing.TB) []history.Access
 }
 
+var bothRates = []int64{16 * mib, 32 * mib}
+
+// A server's files are a part of its disk. That part is in the middle, where it
+// neither favours nor harms the sequential order. The last two loads have no such part.
 var workloads = []workload{
-	// The hot zone is in the middle, where it neither favours nor harms the sequential order.
-	{"file-server", 400, fioTrace("--rwmixread=50", "--bssplit=4k/30:16k/40:64k/30", "--blockalign=4k", "--random_distribution=zoned:2/40:8/7:80/5:8/8:2/40")},
-	{"mail-server", 400, postmarkTrace},
-	{"database", 1000, fioTrace("--rwmixread=70", "--bs=16k", "--random_distribution=zipf:1.2")},
-	{"uniform", 800, fioTrace("--rwmixread=50", "--bs=8k")},
+	{"file-server", 400, bothRates, fioTrace("--offset=48m", "--size=32m", "--rwmixread=50", "--bssplit=4k/30:16k/40:64k/30",
+		"--blockalign=4k", "--random_distribution=zoned:10/40:80/20:10/40")},
+	{"mail-server", 400, bothRates, postmarkTrace},
+	{"database", 1000, bothRates, fioTrace("--offset=56m", "--size=16m", "--rwmixread=70", "--bs=16k", "--random_distribution=zipf:1.2")},
+	{"scattered", 1000, bothRates[1:], fioTrace("--size=128m", "--rwmixread=70", "--bs=16k", "--random_distribution=zipf:1.2")},
+	{"uniform", 800, bothRates[1:], fioTrace("--size=128m", "--rwmixread=50", "--bs=8k")},
 }
 
 func parseTrace(t testing.TB, path string, line *regexp.Regexp, unit int64) (trace []history.Access) {
@@ -59,7 +65,7 @@ func fioTrace(options ...string) func(testing.TB) []history.Access {
 		log := filepath.Join(t.TempDir(), "log")
 		testenv.Run(t, "fio", append([]string{
 			"--name=load", "--ioengine=null", "--rw=randrw", "--norandommap", "--randseed=1", "--write_iolog=" + log,
-			fmt.Sprint("--size=", benchDisk), "--io_size=1T", fmt.Sprint("--number_ios=", warmUp+traceSpare),
+			"--io_size=1T", fmt.Sprint("--number_ios=", warmUp+traceSpare),
 		}, options...)...)
 		return parseTrace(t, log, regexp.MustCompile(` (read|write) (\d+) (\d+)\n`), 1)
 	}

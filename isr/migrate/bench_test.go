@@ -28,7 +28,7 @@ func BenchmarkOrders(b *testing.B) {
 	for _, load := range workloads {
 		b.Run(load.name, func(b *testing.B) {
 			trace := load.record(b)
-			for _, rate := range []int64{16 * mib, 32 * mib} {
+			for _, rate := range load.rates {
 				for _, mode := range []Mode{Pre, Hybrid, Post} {
 					b.Run(fmt.Sprintf("%dM/%s", rate/mib, mode), func(b *testing.B) {
 						ours := moveUnderLoad(b, template, trace, load.pace, Request{Mode: mode, Order: History, Rate: rate})
