@@ -167,11 +167,14 @@ func (vm *VM) Run(t testing.TB, lines ...string) (output string) {
 	return output
 }
 
-// Install copies a program into /share, and returns its path in the machine.
+// Install copies a program into the machine's memory, from where it starts
+// much faster than from /share, and returns its path there.
 func (vm *VM) Install(t testing.TB, program string) string {
 	t.Helper()
 	testenv.Run(t, "cp", program, vm.Share)
-	return "/share/" + filepath.Base(program)
+	name := filepath.Base(program)
+	vm.Run(t, "/usr/bin/dd bs=4M if=/share/"+name+" of=/tmp/"+name+" && chmod +x /tmp/"+name)
+	return "/tmp/" + name
 }
 
 // RunTest runs the calling top-level test once more in the machine, where
