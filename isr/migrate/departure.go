@@ -85,14 +85,14 @@ func (d *departure) move() error {
 	}
 	ctx, cancel := p.bound(d.ctx)
 	defer cancel(nil)
-	reads, err := d.approach(ctx, p)
+	order, err := d.approach(ctx, p)
 	if err == nil {
 		err = d.source.commit(ctx)
 	}
 	if err != nil {
 		return d.turnBack(p, err)
 	}
-	return d.leave(p, reads)
+	return d.leave(p, order)
 }
 
 func (d *departure) connect(ctx context.Context) (*peer, error) {
@@ -157,26 +157,29 @@ func (d *departure) approach(ctx context.Context, p *peer) (*sender, error) {
 	if _, err := p.ask(ctx, kindBegin, appendNumber(nil, late), kindBegun); err != nil {
 		return nil, err
 	}
-	writes := d.newSender(true)
-	if err := d.copyAhead(ctx, p, writes); err != nil {
+	ahead := d.newSender(d.request.Mode != Post)
+	if err := d.copyAhead(ctx, p, ahead); err != nil {
 		return nil, err
 	}
-	var reads *sender
-	if !d.isPre() {
-		reads = d.newSender(false)
+	var after *sender
+	switch d.request.Mode {
+	case Post:
+		after = ahead
+	case Hybrid:
+		after = d.newSender(false)
 	}
-	if err := d.stop(ctx, p, writes); err != nil {
+	if err := d.stop(ctx, p, ahead); err != nil {
 		return nil, err
 	}
 	if d.isPre() {
-		err = writes.pass(ctx, p)
+		err = ahead.pass(ctx, p)
 	} else {
 		err = d.tell(p)
 	}
 	if err == nil {
 		_, err = p.ask(ctx, kindSwitch, nil, kindReady)
 	}
-	return reads, err
+	return after, err
 }
 
 func (d *departure) isPre() bool { return d.request.Mode != Post && d.request.Mode != Hybrid }
@@ -268,18 +271,21 @@ func (d *departure) hashOf(ctx context.Context, block int64, buffer []byte) (sto
 }
 
 // copyAhead sends as much of the disk as the mode wants sent while the guest runs.
-func (d *departure) copyAhead(ctx context.Context, p *peer, writes *sender) error {
+func (d *departure) copyAhead(ctx context.Context, p *peer, ahead *sender) error {
+	d.meter.enter(Copying)
 	if d.request.Mode == Post {
 		// QEMU looks at the partition table as it starts.
-		return writes.send(ctx, p, d.tracker.take(spanAt(0, pageSize)), false)
+		if err := ahead.send(ctx, p, d.tracker.take(spanAt(0, pageSize)), false); err != nil {
+			return err
+		}
+		return ahead.giveHeadStart(ctx, p)
 	}
-	d.meter.enter(Copying)
-	if err := writes.pass(ctx, p); err != nil || !d.isPre() {
+	if err := ahead.pass(ctx, p); err != nil || !d.isPre() {
 		return err
 	}
 	d.meter.enter(Converging)
 	for more := d.throttle(); more; more = d.throttle() {
-		if err := writes.pass(ctx, p); err != nil {
+		if err := ahead.pass(ctx, p); err != nil {
 			return err
 		}
 	}

@@ -111,7 +111,7 @@ func TestLongGuestSurvivesFailures(t *testing.T) {
 			receiver.Kill()
 		}
 	}
-	for _, at := range []moment{{kindGo, 1}, {kindData, 20}} {
+	for _, at := range []moment{{kindGo, 1}, {kindRunning, 1}} {
 		there := newStore(t)
 		receiver, address := receive(there, false)
 		relay := newRelay(t, address, at, func() {})

@@ -26,7 +26,8 @@ type Mode string
 const (
 	// Pre, like the empty value, sends all of the disk before the switch.
 	Pre Mode = "pre"
-	// Post switches first. Reads of what has not arrived wait for the source.
+	// Post switches first, after a second at most for the blocks that are read
+	// most. Reads of what has not arrived wait for the source.
 	Post Mode = "post"
 	// Hybrid sends the disk once, switches, and then sends what changed meanwhile.
 	Hybrid Mode = "hybrid"

@@ -50,8 +50,8 @@ func TestDiskArrivesUnderLoad(t *testing.T) {
 			if least := float64(summary.Bytes)/(6*mib) - 0.1; summary.Seconds < least {
 				t.Errorf("it took %.1f s, but the rate allows no less than %.1f", summary.Seconds, least)
 			}
-			if c.mode == "pre" && (summary.RemoteReads > 0 || summary.ExtraBytes == 0) || c.mode == "post" && (summary.RemoteReads == 0 || summary.ExtraBytes > 0) {
-				t.Error("pre-copy has only extra traffic, and post-copy only remote reads")
+			if c.mode == "pre" && (summary.RemoteReads > 0 || summary.ExtraBytes == 0) || c.mode == "post" && (summary.RemoteReads == 0 || summary.ExtraBytes > int64(len(disk)/4)) {
+				t.Error("pre-copy should cost extra traffic, and post-copy remote reads")
 			}
 		})
 	}

@@ -15,6 +15,8 @@ const (
 	// A batch is what a miss may have to wait behind, so it is short on a slow link.
 	batchTime    = 4 * time.Millisecond
 	largestBatch = 1 << 20
+	// headStart is the longest that a post-copy puts off its switch.
+	headStart = time.Second
 )
 
 // sender sends the backlog in one scheduler's order. It is for one goroutine.
@@ -51,19 +53,35 @@ func (s *sender) learn(p *peer) {
 
 // pass sends, once, each block that is now in the backlog.
 func (s *sender) pass(ctx context.Context, p *peer) error {
+	return s.passWhile(ctx, p, func() bool { return true })
+}
+
+// giveHeadStart sends the blocks that the guest reads most, for a moment.
+// Without it, the guest would miss all of them in its first moments on the receiver.
+func (s *sender) giveHeadStart(ctx context.Context, p *peer) error {
+	all, _ := s.tracker.counts()
+	end := time.Now().Add(headStart)
+	return s.passWhile(ctx, p, func() bool {
+		left, _ := s.tracker.counts()
+		return s.scheduler.HotLeft() && time.Now().Before(end) && left > all-all/4
+	})
+}
+
+func (s *sender) passWhile(ctx context.Context, p *peer, more func() bool) error {
 	s.scheduler.Begin(slices.Collect(blocksOf(s.tracker.backlogRuns(), s.blockSize)))
-	for {
+	for more() {
 		began := time.Now()
 		s.learn(p)
 		runs, size := s.takeBatch()
 		if size == 0 {
-			return context.Cause(ctx)
+			break
 		}
 		if err := s.send(ctx, p, runs, false); err != nil {
 			return err
 		}
 		s.meter.timed(size, began)
 	}
+	return context.Cause(ctx)
 }
 
 func (s *sender) takeBatch() (runs []span, size int64) {

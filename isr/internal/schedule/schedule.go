@@ -97,6 +97,9 @@ func clipped(access history.Access) history.Access {
 // Predicts reports whether the order now follows the history. If not, it is sequential.
 func (s *Scheduler) Predicts() bool { return s.predicts }
 
+// HotLeft reports whether a block of this pass is in a history that predicts.
+func (s *Scheduler) HotLeft() bool { return s.predicts && len(s.blocks.listed) > 0 }
+
 // Observe takes in further accesses, each in constant time. They change the
 // order of the pass that is under way.
 func (s *Scheduler) Observe(accesses []history.Access) {
