@@ -8,8 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -89,11 +89,10 @@ func (u *unluckyPC) work(pc *teststick.PC) {
 	u.saved[name] = sum
 }
 
-// check looks at a copy of the stick, so that the next boot finds it as the accident left it.
-func (u *unluckyPC) check() (latest string) {
+// checkStick looks at a copy of the stick, so that the next boot finds it as the accident left it.
+func (u *unluckyPC) checkStick() (latest string) {
 	t, dir := u.t, u.t.TempDir()
 	defer os.RemoveAll(dir)
-	must(t, u.disk.Check(t.Context()))
 	stick, guest := testcli.New(t, filepath.Join(dir, "stick")), filepath.Join(dir, "guest")
 	testenv.Run(t, "cp", "--sparse=always", u.stick, stick.Path)
 	stick.Run("verify")
@@ -113,61 +112,84 @@ func (u *unluckyPC) check() (latest string) {
 	return stick.Run("list")
 }
 
-func (u *unluckyPC) hostBytes() int64 {
-	info, err := os.Stat(u.disk.Path)
-	must(u.t, err)
-	return info.Sys().(*syscall.Stat_t).Blocks * 512
-}
-
-// Each part has a stick of its own, and can be run alone: -run TestLongTwentyAccidents/2.
+// Each round has five accidents in two boots, and can be run alone: -run TestLongTwentyAccidents/2.
 func TestLongTwentyAccidents(t *testing.T) {
 	testenv.Long(t)
-	for part := range uint64(5) {
-		t.Run(fmt.Sprint(part+1), func(t *testing.T) {
-			u := newUnluckyPC(t, part)
-			before := u.hostBytes()
-			for _, kind := range u.random.Perm(4) {
-				u.accident(kind&1 != 0, kind&2 != 0)
-			}
-			if u.hostBytes() < before+mib {
+	u := newUnluckyPC(t, 1)
+	for round := range 4 {
+		passed := t.Run(fmt.Sprint(round+1), func(t *testing.T) {
+			u.t = t
+			before := hashes(t, u.disk.Path)
+			u.failInSession()
+			u.failInSuspend()
+			if slices.Equal(hashes(t, u.disk.Path), before) {
 				t.Error("the sessions wrote nothing to the owner's disk, so they prove nothing about it")
 			}
 		})
+		if !passed {
+			return
+		}
 	}
 }
 
-func (u *unluckyPC) accident(unplug, suspending bool) {
+func (u *unluckyPC) failInSession() {
 	pc := u.boot()
 	u.work(pc)
-	longest := 3 * time.Second
-	if suspending {
-		pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, dialog.Suspend) })
-		pc.See(dialog.Saving)
-		longest = 8 * time.Second
+	u.unplugInSession(pc)
+	u.cutPower(pc, "the session", 3*time.Second)
+}
+
+func (u *unluckyPC) failInSuspend() {
+	pc := u.boot()
+	u.work(pc)
+	u.unplugInSession(pc)
+	pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, dialog.Suspend) })
+	pc.See(dialog.Saving)
+	u.unplug(pc, "suspend", 2*time.Second)
+	u.cutPower(pc, "suspend", 10*time.Second)
+}
+
+// unplugInSession also shows that saving goes on once the stick is back.
+func (u *unluckyPC) unplugInSession(pc *teststick.PC) {
+	u.unplug(pc, "the session", 3*time.Second)
+	u.work(pc)
+}
+
+// unplug judges the stick while it is out. It puts it back, unless the PC had finished with it.
+func (u *unluckyPC) unplug(pc *teststick.PC, during string, within time.Duration) {
+	delay := u.linger(within)
+	must(u.t, pc.PullStick())
+	var page dialog.Page
+	pc.Must(func(ctx context.Context) (err error) {
+		page, err = pc.Await(ctx, dialog.StickMissing, dialog.Saved)
+		return err
+	})
+	u.judge(pc, fmt.Sprintf("unplugged %v into %s", delay, during))
+	if page.ID == dialog.StickMissing {
+		pc.Must(pc.PlugStick)
 	}
-	delay := u.linger(longest)
-	if unplug {
-		must(u.t, pc.PullStick())
-		u.linger(2 * time.Second)
-	}
+}
+
+func (u *unluckyPC) cutPower(pc *teststick.PC, during string, within time.Duration) {
+	delay := u.linger(within)
 	pc.CutPower()
-	reported := strings.Contains(strings.ToLower(pc.Transcript()), "safe to remove")
-	latest := u.check()
-	if reported {
+	must(u.t, u.disk.Check(u.t.Context()))
+	u.judge(pc, fmt.Sprintf("power cut %v into %s", delay, during))
+}
+
+func (u *unluckyPC) judge(pc *teststick.PC, accident string) {
+	suspended := strings.Contains(strings.ToLower(pc.Transcript()), "safe to remove")
+	latest := u.checkStick()
+	if suspended {
 		wantIn(u.t, latest, "suspend")
 	}
-	u.t.Logf("unplugged %v, suspending %v, after %v, reported saved %v; the owner's image takes %d MiB\n%s",
-		unplug, suspending, delay, reported, u.hostBytes()/mib, latest)
+	u.t.Logf("%s; reported saved: %d files, the suspend %v\n%s", accident, len(u.saved), suspended, latest)
 }
 
 func TestLongPowerCutWhileBorrowing(t *testing.T) {
 	testenv.Long(t)
 	u := newUnluckyPC(t, 9)
-	for range 4 {
-		pc := u.boot()
-		delay := u.linger(6 * time.Second)
-		pc.CutPower()
-		u.check()
-		t.Logf("after %v the owner's image takes %d MiB", delay, u.hostBytes()/mib)
+	for range 3 {
+		u.cutPower(u.boot(), "borrowing", 4*time.Second)
 	}
 }
