@@ -51,6 +51,10 @@ type scanner struct {
 	findings []finding
 	veto     error
 	examined int
+	// unlisted is why a partition table may have left a volume out.
+	unlisted error
+	// largest bounds a volume whose size only metadata vouches for.
+	largest int64
 
 	arrayMembers waiting[md.Member]
 	physicals    waiting[lvm.Physical]
@@ -61,6 +65,9 @@ const (
 	maxDepth = 6
 	// maxSites ends a scan of tables that multiply by pointing into each other.
 	maxSites = 1 << 14
+	// maxStretch is how much larger than the disks a volume is taken to be when
+	// part of it is missing. Readers size their records by their volume.
+	maxStretch = 64
 )
 
 var (
@@ -110,6 +117,11 @@ func (c contents) types() []string {
 	return types
 }
 
+func (c contents) sameAs(other contents) bool {
+	samePlace := func(a, b parttable.Partition) bool { return a.Offset == b.Offset && a.Size == b.Size }
+	return slices.Equal(c.types(), other.types()) && (c.table == nil || slices.EqualFunc(c.table.Partitions, other.table.Partitions, samePlace))
+}
+
 func (s *scanner) identify(at site, copy int) (c contents, err error) {
 	err = guard(func() error {
 		d := s.device(at, copy)
@@ -132,10 +144,13 @@ func (s *scanner) examine(at site) {
 		s.record(finding{site: at, kind: "unknown", refusal: errTooDeep})
 		return
 	}
+	if at.layout.Size() > s.largest {
+		at.layout = layout.Slice(at.layout, 0, s.largest)
+	}
 	c, err := s.identify(at, 0)
 	for copy := 1; copy < at.layout.Copies() && err == nil; copy++ {
 		var other contents
-		if other, err = s.identify(at, copy); err == nil && !slices.Equal(c.types(), other.types()) {
+		if other, err = s.identify(at, copy); err == nil && !c.sameAs(other) {
 			err = errMirrorsDiffer
 		}
 	}
@@ -210,6 +225,9 @@ func (s *scanner) open(at site, c contents) {
 	}
 	if c.table == nil {
 		return
+	}
+	if !at.hidden && volume.ReasonOf(c.table.Refusal) != volume.Layered {
+		s.unlisted = cmp.Or(s.unlisted, c.table.Refusal)
 	}
 	for _, p := range c.table.Partitions {
 		inner := at.within(p)

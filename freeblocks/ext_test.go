@@ -1,13 +1,12 @@
 package freeblocks
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
-
-	"golang.org/x/sys/unix"
 )
 
 // debugging runs debugfs commands, which keep the checksums right.
@@ -116,11 +115,15 @@ func TestExtRefusals(t *testing.T) {
 			adding("swapfile", swapFile(4096, "S1SUSPEND"))(t, i)
 			debugging("feature needs_recovery")(t, i)
 		}, Hibernated, ""},
-		{"sleep in a private file anywhere", func(t testing.TB, i image) {
-			adding("srv/deep/swap", swapFile(4096, "S1SUSPEND"))(t, i)
-			debugging("sif srv/deep/swap mode 0100600", "sif srv/deep/swap size 1073741824")(t, i)
-		}, Hibernated, ""},
+		{"sleep in a private file anywhere", deepSwap("S1SUSPEND"), Hibernated, ""},
+		{"the same on an unclean volume", all(deepSwap("S1SUSPEND"), debugging("feature needs_recovery")), Hibernated, ""},
+		{"the same behind damage", all(deepSwap("S1SUSPEND"), debugging("sif home/letter mode 0644")), Hibernated, ""},
+		{"idle private file on an unclean volume", all(deepSwap("SWAPSPACE2"), debugging("feature needs_recovery")), Unclean, ""},
 	})
+}
+
+func deepSwap(magic string) edit {
+	return all(adding("srv/deep/swap", swapFile(4096, magic)), debugging("sif srv/deep/swap mode 0100600", "sif srv/deep/swap size 1073741824"))
 }
 
 func TestExt3Refusals(t *testing.T) {
@@ -148,25 +151,30 @@ func TestSleepInAnInlineDirectory(t *testing.T) {
 	expectVerdicts(t, scanImages(t, everything, i), "ext4:hibernated veto")
 }
 
+// copyWhileMounted returns the disk as a system leaves it that has just made a swap file.
+func copyWhileMounted(t testing.TB, i image, name, magic string) (asleep image) {
+	i.mounted(t, string(kernel), func(folder string) {
+		writeFiles(t, folder, map[string][]byte{name: swapFile(4096, magic)})
+		file := image(filepath.Join(folder, name)).open(t)
+		defer file.Close()
+		directory, err := os.Open(folder)
+		must(t, err)
+		defer directory.Close()
+		must(t, errors.Join(file.Chmod(0o600), file.Truncate(gib), file.Sync(), directory.Sync()))
+		asleep = i.clone(t)
+	})
+	return asleep
+}
+
 // A system that goes to sleep commits its journal, but leaves the blocks' homes as they were.
 func TestSleepKnownOnlyToTheJournal(t *testing.T) {
 	for _, options := range []string{"ext3", "ext4", "ext4 -O ^64bit,fast_commit"} {
-		for magic, want := range map[string]Reason{"SWAPSPACE2": Unclean, "S1SUSPEND": Hibernated} {
-			i := format(t, 32*mib, mkext+options)
-			var asleep image
-			i.mounted(t, string(kernel), func(folder string) {
-				writeFiles(t, folder, map[string][]byte{"swap/file": swapFile(4096, magic)})
-				file := image(filepath.Join(folder, "swap/file")).open(t)
-				defer file.Close()
-				directory, err := os.Open(folder)
-				must(t, err)
-				defer directory.Close()
-				must(t, unix.Fsync(int(file.Fd())))
-				must(t, directory.Sync())
-				asleep = i.clone(t)
-			})
-			if got := scanImages(t, everything, asleep).Volumes[0]; got.Reason != want {
-				t.Errorf("%s with %s: %+v", options, magic, got)
+		for _, name := range []string{"swap/file", "home/deep/file"} {
+			for magic, want := range map[string]Reason{"SWAPSPACE2": Unclean, "S1SUSPEND": Hibernated} {
+				asleep := copyWhileMounted(t, format(t, 32*mib, mkext+options), name, magic)
+				if got := scanImages(t, everything, asleep).Volumes[0]; got.Reason != want {
+					t.Errorf("%s with %s in %s: %+v", options, magic, name, got)
+				}
 			}
 		}
 	}

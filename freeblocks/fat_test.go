@@ -94,6 +94,7 @@ func TestExFATRefusals(t *testing.T) {
 		{"two tables", all(writing(0x6E, "\x02"), sealingExFAT), Unsupported, "TexFAT"},
 		{"revision", all(writing(0x69, "\x02"), sealingExFAT), Unsupported, "revision"},
 		{"boot checksum", flipping(100, 1), Inconsistent, "boot sectors"},
+		{"last copy of the boot checksum", flipping(12*512-1, 1), Inconsistent, "boot sectors"},
 		{"entry checksum", flipping(name, 1), Inconsistent, "entry fails"},
 		{"upcase checksum", flipping(heap+4096+100, 1), Inconsistent, "capital letters"},
 		{"orphaned secondary entries", flipping(stream-32, 0x80), Inconsistent, "out of order"},

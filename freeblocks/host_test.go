@@ -57,6 +57,12 @@ func TestSecondSignatures(t *testing.T) {
 		{"damaged md 0.90", writing(-64*kib, "\xfc\x4e\x2b\xa9"), RAIDMember, "damaged"},
 		{"damaged md 1.0", writing(-8*kib, "\xfc\x4e\x2b\xa9"), RAIDMember, "damaged"},
 		{"Intel cache", writing(-1024, "Intel IMSM NV Cache Cfg. Sig.   "), Hibernated, "Optane"},
+		{"disk behind an Intel cache", all(writing(-1024, "Intel Raid ISM Cfg Sig. "), writing(-1024+0x37, "\x02")), Hibernated, "Optane"},
+		{"disk behind an Optane module", all(writing(-1024, "\x00ntel Raid ISM Cfg Sig. "), writing(-1024+0x1A0, "Cache_Volume")), Hibernated, "Optane"},
+		{"deleted Intel RAID", writing(-1024, "\x00ntel Raid ISM Cfg Sig. "), "", ""},
+		{"Oracle", writing(32, "ORCLDISK"), Ambiguous, "oracleasm"},
+		{"BSD label", writing(512, "\x57\x45\x56\x82"), Ambiguous, "bsd"},
+		{"Apple partition map", all(writing(0, "ER"), writing(512, "PM")), Ambiguous, "mac"},
 	})
 }
 
@@ -94,6 +100,8 @@ func TestOneVolumeAffectsTheOthers(t *testing.T) {
 	} {
 		expectVerdicts(t, scanImages(t, everything, swap, clean, other), want)
 	}
+	brokenChain := changed(t, chainedMBR(t), writing(10000*512+510, "\x00"))
+	expectVerdicts(t, scanImages(t, everything, swap, brokenChain), "swap:inconsistent ext4:inconsistent")
 	expectVerdicts(t, scanImages(t, Options{FirmwareHibernated: true}, clean), "ext4:hibernated veto")
 }
 

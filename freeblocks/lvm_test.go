@@ -170,3 +170,20 @@ func TestLVMMetadataWrapsRoundItsArea(t *testing.T) {
 	editingLVMHeader(func(header []byte) { le.PutUint64(header[40:], mib-512-lvmArea) })(t, first)
 	expectVerdicts(t, scanImages(t, everything, first, second), "ext4:lend ext4:lend")
 }
+
+// The metadata may give a volume any size, if most of it is on a missing disk.
+func TestAHugeMissingDiskCostsNoMemory(t *testing.T) {
+	first, _ := ownersLVM(t)
+	all(rewording("logical_volumes {", `logical_volumes { huge { status = ["READ", "WRITE", "VISIBLE"] segment_count = 2
+		segment1 { start_extent = 0 extent_count = 4 type = "striped" stripe_count = 1 stripes = ["pv0", 10] }
+		segment2 { start_extent = 4 extent_count = 1000000000 type = "error" } }`))(t, first)
+	inner := format(t, 4*mib, mkext+"ext4 -b 4096 -O 64bit,^has_journal,^metadata_csum,^resize_inode")
+	// The root folder's block moves to the far end of a filesystem of 2^37 blocks.
+	debugging("sif <2> block[4] 0x1f0001", "ssv blocks_count 137438953472", "ssv inodes_per_group 8", "ssv inodes_count 33554432")(t, inner)
+	first.insert(t, 11*mib, inner)
+	before := allocated()
+	scanImages(t, everything, first)
+	if used := allocated() - before; used > 32*mib {
+		t.Errorf("allocated %d bytes", used)
+	}
+}

@@ -162,5 +162,7 @@ func TestPartitionedMirror(t *testing.T) {
 	if expectVerdicts(t, report, "ext4:lend"); len(report.Extents[0].Mirrors) != 1 {
 		t.Errorf("%+v", report.Extents)
 	}
+	redrawn := contentsOf(t, partitioned(t, memberData, 512, "label:gpt;3072,4096", map[int64]image{2048: smallExt(t, 2*mib)}))
+	expectVerdicts(t, scanImages(t, everything, first, healthy(1, 1).member(t, redrawn)), "gpt:inconsistent")
 	expectVerdicts(t, scanImages(t, everything, first), "md:raid-member")
 }

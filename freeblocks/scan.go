@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"unicode"
@@ -23,6 +24,9 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 	options.MinExtent = max(cmp.Or(options.MinExtent, DefaultMinExtent), Alignment)
 	options.MaxExtents = cmp.Or(options.MaxExtents, DefaultMaxExtents)
 	s := &scanner{ctx: ctx, options: options}
+	for _, disk := range disks {
+		s.largest += maxStretch * disk.Size
+	}
 	for i, disk := range disks {
 		at := site{layout: layout.Disk(i, disk.Data, disk.Size), disk: i, whole: true, sectorSize: int64(disk.SectorSize)}
 		if disk.Unavailable != "" {
@@ -49,6 +53,8 @@ func validate(disks []Disk, options Options) error {
 		switch {
 		case disk.Data == nil || disk.Size < 0:
 			return fmt.Errorf("disk %q has no data", disk.Name)
+		case disk.Size > math.MaxInt64/maxStretch/int64(len(disks)):
+			return fmt.Errorf("disk %q cannot have %d bytes", disk.Name, disk.Size)
 		case disk.SectorSize != 0 && !volume.PowerOfTwo(int64(disk.SectorSize), 512, 64<<10):
 			return fmt.Errorf("disk %q cannot have sectors of %d bytes", disk.Name, disk.SectorSize)
 		case slices.ContainsFunc(disks[:i], func(other Disk) bool { return other.Name == disk.Name }):
@@ -113,6 +119,9 @@ func (s *scanner) doubtAboutSwap() error {
 			return volume.Refuse(reason, "A Linux volume on this PC was not shut down properly, so a sleeping system may be using this swap space. Start Linux, shut it down fully, and boot the stick then.")
 		}
 		return volume.Refuse(reason, "Another volume on this PC (%s) could not be checked, so a sleeping Linux may be using this swap space. Use another volume or PC.", f.kind)
+	}
+	if s.unlisted != nil {
+		return volume.Refuse(volume.ReasonOf(s.unlisted), "A partition table on this PC is in doubt, so a sleeping Linux that it hides may be using this swap space. Use another volume or PC.")
 	}
 	return nil
 }

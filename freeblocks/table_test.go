@@ -156,6 +156,7 @@ func TestGPTRefusals(t *testing.T) {
 		{"required by the platform", sfdisk("--part-attrs", "1", "RequiredPartition"), first},
 		{"read-only", sfdisk("--part-attrs", "1", "60"), "ext4:in-use ext4:lend"},
 		{"dynamic disk", sfdisk("--part-type", "1", "5808C8AA-7E8F-42E0-85D2-E1E90434CFB3"), "ext4:layered ext4:layered"},
+		{"sealed system", sfdisk("--part-type", "2", "2C7357ED-EBD2-46D9-AEC1-23D437EC2BF5"), "ext4:layered ext4:layered"},
 		{"Storage Spaces", sfdisk("--part-type", "2", "E75CAF8F-F680-4CEE-AFA3-B001E56EFC2D"), "ext4:layered ext4:layered"},
 		{"sleep that only the hybrid MBR shows", all(
 			writing(446+16, "\x00\x00\x00\x00\x82\x00\x00\x00"+word(10240)+word(2048)), writing(10240*512, string(swapFile(4096, "S1SUSPEND"))),
@@ -177,6 +178,8 @@ func TestMBRRefusals(t *testing.T) {
 		{"logical over the next link", writing(firstLink+446+12, word(uint32(secondLink/512-10063+1))), "ext4:lend ext4:ambiguous ext4:lend"},
 		{"logical leaves its container", writing(446+16+12, word(15000)), "ext4:lend ext4:lend ext4:ambiguous"},
 		{"primary in the container", writing(446+12, word(9938)), "ext4:ambiguous ext4:lend ext4:lend"},
+		{"invalid boot flag", writing(446, "\x01"), three("inconsistent")},
+		{"sleep behind an invalid boot flag", all(writing(446, "\x01"), writing(63*512, string(swapFile(4096, "S1SUSPEND")))), "swap:hibernated ext4:inconsistent ext4:inconsistent veto"},
 		{"dynamic disk", writing(446+4, "\x42"), three("layered")},
 		{"EFI system", writing(446+4, "\xef"), "ext4:unsupported ext4:lend ext4:lend"},
 		{"recovery", writing(446+4, "\x27"), "ext4:unsupported ext4:lend ext4:lend"},

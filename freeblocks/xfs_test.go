@@ -51,6 +51,8 @@ func TestXFSRefusals(t *testing.T) {
 	inBoth := func(root string) []string {
 		return []string{"agf 0", "addr " + root, fmt.Sprintf("write -d recs[%d].startblock %d", free[0], free[1]-1)}
 	}
+	deepSwap := all(copyingWith(kernel, "srv/deep/swap", swapFile(4096, "S1SUSPEND")),
+		editingXFS("path /srv/deep/swap", "write -d core.mode 0100600", "write -d core.size 1073741824"))
 	expectDifferences(t, base, []difference{
 		{"mounted", func(t testing.TB, i image) {
 			live := i.clone(t)
@@ -91,6 +93,8 @@ func TestXFSRefusals(t *testing.T) {
 		{"idle swap file", copyingWith(kernel, "swapfile", swapFile(4096, "SWAPSPACE2")), "", ""},
 		{"sleep in the root", copyingWith(kernel, "swapfile", swapFile(4096, "S1SUSPEND")), Hibernated, ""},
 		{"sleep in /swap", copyingWith(kernel, "swap/file", swapFile(4096, "S1SUSPEND")), Hibernated, ""},
+		{"sleep in a private file anywhere", deepSwap, Hibernated, ""},
+		{"the same on an unclean volume", all(deepSwap, editingXFS("agi 0", "write -d unlinked[3] 131")), Hibernated, ""},
 	})
 }
 

@@ -108,7 +108,7 @@ func (f *filesystem) descriptorBlock(index int64) int64 {
 // readGroup reads one descriptor without checking it.
 func (f *filesystem) readGroup(number int64) (group, error) {
 	block := make([]byte, f.blockSize)
-	if err := f.readBlocks(block, f.descriptorBlock(number/f.groupsPerBlock())); err != nil {
+	if err := f.readMetadata(block, f.descriptorBlock(number/f.groupsPerBlock())); err != nil {
 		return group{}, err
 	}
 	return decodeGroup(block[number%f.groupsPerBlock()*f.descSize:][:f.descSize]), nil

@@ -29,9 +29,13 @@ func Inspect(d *volume.Device, found *volume.Findings) error {
 		return cmp.Or(refusal, err)
 	}
 	ledger, err := volume.NewLedger(d, found, 0, f.blockSize, f.blocks)
-	if err := volume.Gravest(refusal, err, f.checkJournal(), f.findSleep()); err != nil {
-		return err
+	if err = volume.Gravest(refusal, err, f.checkJournal(), f.findSleep()); err == nil {
+		err = f.check(ledger)
 	}
+	return sleep.Behind(err, cmp.Or(f.replayed(), f).sweep)
+}
+
+func (f *filesystem) check(ledger *volume.Ledger) error {
 	c := &checker{filesystem: f, ledger: ledger, bitmap: make([]byte, f.blockSize), table: make([]byte, readSize)}
 	c.walker = mapWalker{filesystem: f, node: func(block int64) error { return c.claim(block, 1) }, data: c.claimData}
 	for _, pass := range []func(int64, group) error{c.claimMetadata, c.claimInodes} {
@@ -140,10 +144,8 @@ func (c *checker) claimInode(i inode) error {
 	if err := c.walker.walk(i); err != nil {
 		return err
 	}
-	if i.is(modeRegular) && sleep.LikelySwapFile(i.mode(), i.uid(), i.size()) {
-		if err := sleep.SwapFile(c.Head(i)); err != nil {
-			return err
-		}
+	if err := c.checkIfSwap(i); err != nil {
+		return err
 	}
 	return c.claimAttributes(i.fileACL())
 }

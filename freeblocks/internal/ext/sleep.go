@@ -23,6 +23,42 @@ func (f *filesystem) search() error {
 	return sleep.Search(f, root)
 }
 
+func (f *filesystem) checkIfSwap(i inode) error {
+	if i.is(modeRegular) && sleep.LikelySwapFile(i.mode(), i.uid(), i.size()) {
+		return sleep.SwapFile(f.Head(i))
+	}
+	return nil
+}
+
+// sweep reports whether a swap file in any folder holds a sleeping system. It
+// passes over whatever is damaged.
+func (f *filesystem) sweep() bool {
+	var seen volume.Set
+	bitmap, block := make([]byte, f.blockSize), make([]byte, f.blockSize)
+	perBlock := f.blockSize / f.inodeSize
+	for number := range min(f.groups, volume.CeilDiv(f.dev.Size/f.blockSize, int64(f.BlocksPerGroup))) {
+		g, err := f.readGroup(number)
+		if err != nil || g.flags&flagInodeUninit != 0 || f.readMetadata(bitmap, g.inodeBitmap) != nil {
+			continue
+		}
+		for first, count := range volume.SetRuns(bitmap, int64(f.InodesPerGroup)) {
+			for index := first / perBlock; index*perBlock < first+count; index++ {
+				at := g.inodeTable + index
+				if at < 0 || at >= f.dev.Size/f.blockSize || !seen.Add(at, 1) || f.readMetadata(block, at) != nil {
+					continue
+				}
+				for n := range perBlock {
+					i := inode{uint32(number*int64(f.InodesPerGroup) + index*perBlock + n + 1), block[n*f.inodeSize:][:f.inodeSize]}
+					if i.linksCount() > 0 && volume.ReasonOf(f.checkIfSwap(i)) == volume.Hibernated {
+						return true
+					}
+				}
+			}
+		}
+	}
+	return false
+}
+
 // List implements sleep.Tree.
 func (f *filesystem) List(directory inode, visit func(sleep.Entry[inode])) error {
 	var failure error

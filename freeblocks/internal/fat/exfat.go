@@ -1,6 +1,7 @@
 package fat
 
 import (
+	"bytes"
 	"cmp"
 	"math/bits"
 	"slices"
@@ -110,7 +111,7 @@ func checkBootRegion(d *volume.Device, b exBootSector, sector int64) error {
 	switch {
 	case b.NumberOfFats != 1:
 		return volume.NotUnderstood("two allocation tables (TexFAT)")
-	case sum != le.Uint32(region[end:]):
+	case !bytes.Equal(region[end:], bytes.Repeat(le.AppendUint32(nil, sum), int(sector/4))):
 		return volume.Damaged("the boot sectors fail their checksum")
 	case b.VolumeFlags&(flagVolumeDirty|flagMediaFailure) != 0:
 		return volume.NotShutDown("it is marked as dirty or as having errors")

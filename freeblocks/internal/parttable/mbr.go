@@ -63,6 +63,20 @@ func (m mbr) census() (protective, others int) {
 	return protective, others
 }
 
+// disguisedMBR returns a table that census took for boot code, if one of its
+// entries leads to a volume. Linux would ignore it, but not every system does.
+func disguisedMBR(d *volume.Device, record mbr, sectorSize int64, recognised func(Partition) bool) *Table {
+	if record.Signature != mbrSignature {
+		return nil
+	}
+	t := inferMBR(d, record, sectorSize, recognised)
+	if !slices.ContainsFunc(t.Partitions, func(p Partition) bool { return p.Offset > 0 && recognised(p) }) {
+		return nil
+	}
+	t.Refusal = damaged("a boot flag is invalid")
+	return t
+}
+
 // inferMBR reads the table with the sector size under which it holds the most volumes.
 func inferMBR(d *volume.Device, record mbr, sectorSize int64, recognised func(Partition) bool) *Table {
 	if sectorSize != 0 {

@@ -66,6 +66,8 @@ func Read(d *volume.Device, sectorSize int64, recognised func(Partition) bool) (
 			gpt.Refusal = twoTables("a GPT is there, but the first sector does not announce it")
 		case gpt == nil && protective > 0:
 			gpt = &Table{Type: "gpt", Refusal: damaged("both copies of the GPT are missing")}
+		case gpt == nil:
+			return disguisedMBR(d, record, sectorSize, recognised), nil
 		}
 		return gpt, nil
 	}

@@ -20,6 +20,7 @@ var (
 	dynamic  = role{volume.Refuse(volume.Layered, "This is a Windows dynamic disk, whose volumes may continue on other disks. Use another disk or PC."), true}
 	spaces   = role{volume.Refuse(volume.Layered, "This disk is part of a Windows Storage Spaces pool. Use another disk or PC."), true}
 	luks     = role{volume.Refuse(volume.Encrypted, "This partition is marked as encrypted, so its free space cannot be seen. Use another volume or PC."), false}
+	verity   = role{volume.Refuse(volume.Layered, "This disk holds a sealed system (dm-verity), which checks even its free space. Use another disk or PC."), true}
 	apple    = role{volume.NotUnderstood("one of Apple's formats (APFS, HFS+ or Core Storage)"), true}
 	readOnly = role{volume.Refuse(volume.InUse, "This partition is marked read-only or hidden. Use another volume."), false}
 )
@@ -71,6 +72,8 @@ var gptRoles = map[string]role{
 	"5808C8AA-7E8F-42E0-85D2-E1E90434CFB3": dynamic,
 	"AF9B60A0-1431-4F62-BC68-3311714A69AD": dynamic,
 	"E75CAF8F-F680-4CEE-AFA3-B001E56EFC2D": spaces,
+	"D13C5D3B-B5D1-422A-B29F-9454FDC89D76": verity, // of root, x86
+	"2C7357ED-EBD2-46D9-AEC1-23D437EC2BF5": verity, // of root, x86-64
 	"CA7D7CCB-63ED-4C53-861C-1742536059CC": luks,
 	"7FFEC5C9-2D00-49B7-8941-3EA10A5586B7": luks, // plain dm-crypt
 	"7C3457EF-0000-11AA-AA11-00306543ECAC": apple,

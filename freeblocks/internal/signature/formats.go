@@ -27,7 +27,7 @@ var formats = []Format{
 	notLinux(encrypted("bitlocker", "BitLocker", isBitLocker)),
 	notLinux(encrypted("filevault", "FileVault (Core Storage)", func(p *probe) bool { return p.has(88, "CS") && p.has(8, "\x01\x00") })),
 
-	firmwareRAID("isw-raid", "Intel", nearEnd("Intel Raid ISM Cfg Sig. ", 2, 16)),
+	firmwareRAID("isw-raid", "Intel", nearEnd(intelRAID, intelSectors...)),
 	firmwareRAID("ddf-raid", "DDF", anyOf(nearEnd("\xde\x11\xde\x11", 1, 8, 257), nearEnd("\x11\xde\x11\xde", 1, 8, 257))),
 	firmwareRAID("adaptec-raid", "Adaptec", isAdaptec),
 	firmwareRAID("hpt37x-raid", "HighPoint", at(9*sectorSize+32, "\xf0\x16\x78\x5a", "\xfd\x16\x78\x5a")),
@@ -49,6 +49,7 @@ var formats = []Format{
 	layered("dm-snapshot", "a snapshot", at(0, "SnAp")),
 	layered("dm-integrity", "a volume with integrity checks", at(0, "integrt\x00")),
 	layered("dm-verity", "a volume with integrity checks", at(0, "verity\x00\x00")),
+	layered("oracleasm", "an Oracle disk group", at(32, "ORCLDISK")),
 	layered("lvm1", "an LVM volume group of version 1", at(0, "HM\x01\x00", "HM\x02\x00")),
 	notLinux(wraps(layered("ldm", "a Windows dynamic disk", at(6*sectorSize, "PRIVHEAD")))),
 	notLinux(layered("storage-spaces", "a Windows Storage Spaces pool", at(0, "SPACEDB "))),
@@ -69,6 +70,8 @@ var formats = []Format{
 	foreign("erofs", "EROFS", at(kib, "\xe2\xe1\xf5\xe0")),
 	foreign("iso9660", "ISO 9660", at(32*kib+1, "CD001")),
 	foreign("udf", "UDF", at(32*kib+1, "BEA01")),
+	{Type: "bsd", present: at(sectorSize, "\x57\x45\x56\x82"), Refusal: volume.NotUnderstood("a BSD disk label")},
+	{Type: "mac", present: func(p *probe) bool { return p.has(0, "ER") && p.has(sectorSize, "PM") }, Refusal: volume.NotUnderstood("an Apple partition map")},
 	{Type: "xfs-log", present: at(0, "\xfe\xed\xba\xbe"), Refusal: volume.Refuse(volume.Unsupported,
 		"This is the external journal of an XFS volume, and has no free space. Use another volume.")},
 

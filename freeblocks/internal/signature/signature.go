@@ -184,16 +184,25 @@ func isAdaptec(p *probe) bool {
 	return p.has(p.fromEnd(1), "\x37\xfc\x4d\x1e") || p.has(p.fromEnd(1)+0x100, "DPTM")
 }
 
-// isIntelCache searches the whole tail, since Intel documents no position.
+// isIntelCache searches both ends, since Intel documents no position. An Optane
+// module may have its signature in the middle, or none, so the RAID record of
+// the disk that it caches counts too.
 func isIntelCache(p *probe) bool {
 	const signature, window = "Intel IMSM NV Cache Cfg. Sig.", 64 << 10
-	length := min(p.fromEnd(0), window)
-	for _, start := range []int64{0, p.fromEnd(0) - length} {
-		for sector := range slices.Chunk(p.read(start, length), sectorSize) {
-			if bytes.HasPrefix(sector, []byte(signature)) {
-				return true
-			}
-		}
-	}
-	return false
+	length := min(p.dev.Size, window)
+	return bytes.Contains(p.read(0, length), []byte(signature)) || bytes.Contains(p.read(p.dev.Size-length, length), []byte(signature)) ||
+		slices.ContainsFunc(intelSectors, func(n int64) bool { return namesIntelCache(p.read(p.fromEnd(n), sectorSize)) })
+}
+
+const intelRAID = "Intel Raid ISM Cfg Sig. "
+
+// intelSectors are the second-last sector of 512 and of 4096 bytes.
+var intelSectors = []int64{2, 16}
+
+// namesIntelCache reads mdadm's struct imsm_super. Cached disks have been seen
+// with the first letter of its signature cleared.
+func namesIntelCache(super []byte) bool {
+	const attributes, attribNVM = 0x34, 0x02000000
+	return bytes.HasPrefix(super[1:], []byte(intelRAID[1:])) &&
+		(le.Uint32(super[attributes:])&attribNVM != 0 || bytes.Contains(super, []byte("Cache_Volume")))
 }

@@ -77,3 +77,13 @@ func SwapFile(head []byte, err error) error {
 func LikelySwapFile(mode uint16, uid uint32, size int64) bool {
 	return uid == 0 && mode&0o077 == 0 && size >= 16<<20
 }
+
+// Behind returns the verdict on a volume, after a sweep of all its files if it
+// is refused: the check that would have met its swap files has ended early,
+// and the volume of a sleeping system is the one that is not clean.
+func Behind(refusal error, sweep func() (asleep bool)) error {
+	if refusal != nil && volume.ReasonOf(refusal) != volume.Hibernated && sweep() {
+		return volume.ErrLinuxAsleep
+	}
+	return refusal
+}

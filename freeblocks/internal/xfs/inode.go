@@ -45,6 +45,10 @@ func (i inode) flags2() uint64 {
 	return be.Uint64(i.raw[120:])
 }
 
+func (f *filesystem) inodeNumber(group, within int64) uint64 {
+	return uint64(group)<<(f.Agblklog+f.Inopblog) | uint64(within)
+}
+
 func (f *filesystem) inodeIntact(i inode) bool {
 	const numberOffset, uuidOffset = 152, 160
 	if string(i.raw[:2]) != "IN" || i.version() == 0 || i.version() > 3 || (i.version() == 3) != f.checksums {

@@ -22,9 +22,13 @@ func Inspect(d *volume.Device, found *volume.Findings) error {
 		return err
 	}
 	ledger, err := volume.NewLedger(d, found, 0, f.blockSize, f.Dblocks)
-	if err := volume.Gravest(f.checkSuperblock(), err, f.checkLog(), f.findSleep()); err != nil {
-		return err
+	if err = volume.Gravest(f.checkSuperblock(), err, f.checkLog(), f.findSleep()); err == nil {
+		err = f.check(ledger)
 	}
+	return sleep.Behind(err, f.sweep)
+}
+
+func (f *filesystem) check(ledger *volume.Ledger) error {
 	c := &checker{filesystem: f, ledger: ledger, chunk: make([]byte, chunkInodes*f.inodeSize)}
 	log, _ := f.locate(f.Logstart, 1) // checkLog has located it
 	if err := ledger.Claim(log, int64(f.Logblocks)); err != nil {
@@ -263,7 +267,7 @@ func (c *checker) claimChunk(group, first, count int64, free uint64) error {
 		return err
 	}
 	for n := range count {
-		i := inode{uint64(group)<<(c.Agblklog+c.Inopblog) | uint64(first+n), c.chunk[n*c.inodeSize:][:c.inodeSize]}
+		i := inode{c.inodeNumber(group, first+n), c.chunk[n*c.inodeSize:][:c.inodeSize]}
 		if !c.inodeIntact(i) {
 			return volume.Damaged("inode %d fails its checks", i.number)
 		}
@@ -318,10 +322,7 @@ func (c *checker) claimInode(i inode) error {
 	if total != i.nblocks() {
 		return volume.Damaged("inode %d miscounts its blocks", i.number)
 	}
-	if i.is(modeRegular) && sleep.LikelySwapFile(i.mode(), i.uid(), i.size()) {
-		return sleep.SwapFile(c.Head(i))
-	}
-	return nil
+	return c.checkIfSwap(i)
 }
 
 // checkNamesBlock verifies a block of a directory or of attributes.

@@ -16,6 +16,65 @@ func (f *filesystem) findSleep() error {
 	return sleep.Search(f, root)
 }
 
+func (f *filesystem) checkIfSwap(i inode) error {
+	if i.is(modeRegular) && sleep.LikelySwapFile(i.mode(), i.uid(), i.size()) {
+		return sleep.SwapFile(f.Head(i))
+	}
+	return nil
+}
+
+// sweep reports whether a swap file in any folder holds a sleeping system. It
+// passes over the rest of an allocation group whose inode tree is damaged.
+func (f *filesystem) sweep() bool {
+	for group := range min(int64(f.Agcount), volume.CeilDiv(f.dev.Size/f.blockSize, f.groupBlocks)) {
+		if volume.ReasonOf(f.sweepGroup(group)) == volume.Hibernated {
+			return true
+		}
+	}
+	return false
+}
+
+func (f *filesystem) sweepGroup(group int64) error {
+	raw, err := f.dev.Read(group*f.groupBlocks*f.blockSize+agiSector*f.sectorSize, basicBlock)
+	if err != nil {
+		return err
+	}
+	header, chunk := volume.Decode[agi](raw, be), make([]byte, chunkInodes*f.inodeSize)
+	var next int64
+	record := func(record []byte) error {
+		first, free := int64(be.Uint32(record)), be.Uint64(record[8:]) // a hole counts as free
+		if first < next {
+			return errEnough
+		}
+		next = first + chunkInodes
+		if err := f.dev.Fill(chunk, group*f.groupBlocks*f.blockSize+first*f.inodeSize); err != nil {
+			return err
+		}
+		for n := range int64(chunkInodes) {
+			i := inode{f.inodeNumber(group, first+n), chunk[n*f.inodeSize:][:f.inodeSize]}
+			if free>>n&1 == 0 && volume.ReasonOf(f.checkIfSwap(i)) == volume.Hibernated {
+				return volume.ErrLinuxAsleep
+			}
+		}
+		return nil
+	}
+	return treeWalker{f, inodeTree, uint64(group), f.onceEach(), record}.walk(uint64(header.Root), int(header.Level)-1)
+}
+
+// onceEach returns a visitor of blocks that fails on any that it has seen.
+func (f *filesystem) onceEach() func(block, count int64) error {
+	var seen volume.Set
+	return func(block, count int64) error {
+		if block > f.dev.Size/f.blockSize-count {
+			return volume.ErrTruncated
+		}
+		if !seen.Add(block, count) {
+			return volume.Damaged("a tree or a directory has block %d twice", block)
+		}
+		return nil
+	}
+}
+
 // readInode reads one inode without checking it.
 func (f *filesystem) readInode(number uint64) (inode, error) {
 	block, err := f.locate(number>>f.Inopblog, 1)
@@ -35,16 +94,7 @@ func (f *filesystem) eachRun(i inode, limit int64, visit func(run) error) error 
 	if err != nil {
 		return err
 	}
-	var seen volume.Set
-	once := func(block, count int64) error {
-		if block > f.dev.Size/f.blockSize-count {
-			return volume.ErrTruncated
-		}
-		if !seen.Add(block, count) {
-			return volume.Damaged("inode %d has a bad block map", i.number)
-		}
-		return nil
-	}
+	once := f.onceEach()
 	var next int64
 	err = f.walkFork(i, data, once, func(r run) error {
 		if r.logical >= volume.CeilDiv(limit, f.blockSize) {
