@@ -83,19 +83,12 @@ func (e Export) toNewFile(ctx context.Context, path string) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	// The disk is in the clear here, so the file is the user's alone.
-	file, err := os.CreateTemp(filepath.Dir(path), ".transpart-export-*")
+	file, err := newDraft(path)
 	if err != nil {
-		return Result{}, fmt.Errorf("cannot write %s (%w): check that its folder exists and is writable", path, errors.Unwrap(err))
+		return Result{}, err
 	}
-	defer os.Remove(file.Name())
-	defer file.Close()
-	var out target = &eagerFile{File: file}
-	if e.Format == Raw {
-		err = file.Truncate(e.Image.Size)
-	} else {
-		out, err = e.create(ctx, file.Name())
-	}
+	defer file.release()
+	out, err := e.create(ctx, file.path)
 	if err != nil {
 		return Result{}, fmt.Errorf("cannot make %s: %w", path, err)
 	}
@@ -103,10 +96,18 @@ func (e Export) toNewFile(ctx context.Context, path string) (Result, error) {
 	if err = finish(out, path, err); err != nil {
 		return Result{}, err
 	}
-	return result, os.Rename(file.Name(), path)
+	return result, file.publish()
 }
 
+// create makes an empty file an image of zeros.
 func (e Export) create(ctx context.Context, path string) (target, error) {
+	if e.Format == Raw {
+		if err := os.Truncate(path, e.Image.Size); err != nil {
+			return nil, errors.Unwrap(err)
+		}
+		file, err := os.OpenFile(path, os.O_RDWR, 0)
+		return &eagerFile{File: file}, err
+	}
 	args := []string{"create", "-q", "-f", e.Format.driver(), path, strconv.FormatInt(e.Image.Size, 10)}
 	if e.Format == VHD {
 		args = append(args, "-o", "force_size=on")
