@@ -12,6 +12,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/internal/crashfs"
 )
@@ -215,6 +217,36 @@ func TestOnlyTheSameStoreIsWrittenAfterAReturn(t *testing.T) {
 	}
 	_, err = open(t, place).Lock(ctx, "p")
 	wantError(t, err, ErrLocked)
+}
+
+func TestACopyOfTheStickNeverGetsHalfASession(t *testing.T) {
+	parent, ctx := t.TempDir(), t.Context()
+	place, aside := filepath.Join(parent, "mount"), filepath.Join(parent, "aside")
+	exchange := func() { check(t, unix.Renameat2(unix.AT_FDCWD, place, unix.AT_FDCWD, aside, unix.RENAME_EXCHANGE)) }
+	options := testOptions("secret")
+	options.Unavailable = func(context.Context, error) error { return nil }
+	s := openWith(t, place, options)
+	data := noise(1, 2*chunkSize)
+	disk := save(t, s, "p", make([]byte, len(data))).Disk
+	check(t, os.CopyFS(aside, os.DirFS(place)))
+	w := lock(t, s, "p")
+	disk, err := overwrite(ctx, w, disk, 0, data[:chunkSize])
+	check(t, err)
+	check(t, w.Checkpoint(ctx, State{Disk: disk}))
+	saveRest := func() error {
+		disk, err := overwrite(ctx, w, disk, 1, data[chunkSize:])
+		check(t, err)
+		return w.Checkpoint(ctx, State{Disk: disk})
+	}
+
+	exchange()
+	wantError(t, saveRest(), nil, "another copy")
+	exchange()
+	wantError(t, saveRest(), nil, "try again") // its last pack went to the copy
+	check(t, saveRest())
+	w.Close()
+	wantDisk(t, open(t, place), "p", data)
+	wantSound(t, open(t, aside))
 }
 
 // forgetful acknowledges writes that it does not keep, as a counterfeit drive does.

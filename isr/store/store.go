@@ -46,6 +46,7 @@ type Store struct {
 	location  string
 	backend   backend.Backend
 	traits    backend.Traits
+	removable bool // the medium may be pulled and put back
 	close     func() error
 	keys      *keyring.Keys
 	keyFile   atomic.Pointer[keyring.File]
@@ -83,6 +84,7 @@ func Open(ctx context.Context, location string, options Options) (*Store, error)
 		return nil, err
 	}
 	if options.Unavailable != nil && !s.traits.Remote {
+		s.removable = true
 		s.backend = backend.NewPatient(s.backend, func(ctx context.Context, cause error) error {
 			return medium.Await(ctx, func() error { return options.Unavailable(ctx, cause) })
 		}, s.checkSame)

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"strings"
 	"sync"
@@ -93,13 +94,8 @@ func (w *Writer) edit(ctx context.Context, change func(*view, *parcel) error) er
 		if p.Stamp != w.stamp && !strings.HasPrefix(p.Stamp, w.token) {
 			return fmt.Errorf("parcel %s was %w, so this session cannot save over it: copy out what you need, then start again", w.name, ErrConflict)
 		}
-		if v.head.Sweeps != w.sweeps {
-			w.sweeps = v.head.Sweeps
-			unlisted := w.store.index.selectPacks(func(p *pack) bool { return p.writer == w.packer && !p.listed })
-			if len(unlisted) > 0 {
-				w.store.tidy(w.packer.disown(unlisted))
-				return errors.New("the store was pruned while this writer had lost its lock, and what it had not yet saved is gone from there: try again")
-			}
+		if err := w.checkUnlisted(ctx, v); err != nil {
+			return err
 		}
 		p.Stamp = w.nextStamp(v)
 		err := change(v, p)
@@ -108,6 +104,46 @@ func (w *Writer) edit(ctx context.Context, change func(*view, *parcel) error) er
 		}
 		return err
 	})
+}
+
+// checkUnlisted fails if a pack that the writer is about to name may be gone.
+// While a stick was away it may have been swept; and what came back may be a
+// copy of it, which has the same identity but not the latest packs.
+func (w *Writer) checkUnlisted(ctx context.Context, v *view) error {
+	s := w.store
+	unlisted := func(p *pack) bool { return p.writer == w.packer && !p.listed }
+	swept := v.head.Sweeps != w.sweeps
+	w.sweeps = v.head.Sweeps
+	gone := s.index.selectPacks(unlisted)
+	if !swept {
+		var err error
+		if gone, err = s.missing(ctx, gone); err != nil {
+			return err
+		}
+		if slices.ContainsFunc(gone, func(p *pack) bool { return p.offered }) {
+			return fmt.Errorf("%s lacks what this session has saved, so it is another copy of the store: put back the drive that was there", s.location)
+		}
+	}
+	if len(gone) == 0 {
+		return nil
+	}
+	s.tidy(w.packer.disown(gone))
+	return errors.New("the store was pruned or exchanged while this writer had lost its lock, and what it had not yet saved is gone from there: try again")
+}
+
+// missing returns those of the written packs that a removable medium does not have.
+func (s *Store) missing(ctx context.Context, packs []*pack) (gone []*pack, err error) {
+	if !s.removable {
+		return nil, nil
+	}
+	for _, p := range packs {
+		if err := s.readAt(ctx, p.name(), make([]byte, 1), 0); errors.Is(err, fs.ErrNotExist) {
+			gone = append(gone, p)
+		} else if err != nil && !isLoss(err) {
+			return nil, err
+		}
+	}
+	return gone, nil
 }
 
 // Put stores a chunk and returns its hash. A short one is padded with zeros.
