@@ -39,6 +39,7 @@ const tokenVariable = "TRANSPART_TOKEN"
 type storeFlags struct {
 	Store          string `required:"" env:"TRANSPART_STORE" placeholder:"STORE" help:"A folder, a stick (device or image file), or an http(s):// or s3:// URL."`
 	PassphraseFile string `placeholder:"FILE" help:"Read the passphrase from a file, not from TRANSPART_PASSPHRASE or a prompt."`
+	StoreID        string `name:"store-id" placeholder:"ID" help:"Refuse a store with another identity than this one from 'key list'. Give it with a passphrase that others know too."`
 
 	known []byte
 }
@@ -59,6 +60,7 @@ func (f *storeFlags) storeOptions(ctx context.Context, create bool) store.Option
 	return store.Options{
 		Passphrase: func(creating bool) ([]byte, error) { return f.passphrase(ctx, creating) },
 		Create:     create,
+		ID:         f.StoreID,
 		Token:      os.Getenv(tokenVariable),
 	}
 }

@@ -184,7 +184,7 @@ func TestDamageIsNamedSalvagedAndMended(t *testing.T) {
 	s.says(s.Fail(1, "verify"), "missing", "--repair")
 	s.Run("verify", "--repair")
 
-	packs, _ := filepath.Glob(filepath.Join(s.Path, "packs", "*"))
+	packs := s.packs()
 	pack, err := os.ReadFile(packs[0])
 	s.check(err)
 	pack[100_000]++
@@ -213,7 +213,13 @@ func TestKeysThroughTheCommands(t *testing.T) {
 	s.Run("passwd", "--new-passphrase-file", s.file("notepad.txt", []byte("\xef\xbb\xbfcafe\u0301\r\n")))
 	s.says(s.Fail(1, "list"), "wrong passphrase")
 	s.Run("list", "--passphrase-file", s.file("typed", []byte("café")))
-	s.Run("verify", "--passphrase-file", kiosk)
+	keys, err := exec.Command(testenv.Binary(t), "key", "list", "--store", s.Path, "--passphrase-file", kiosk).Output()
+	s.check(err)
+	identity := strings.Fields(string(keys))[1]
+	s.Run("verify", "--passphrase-file", kiosk, "--store-id", identity)
+	impostor := s.at("impostor")
+	impostor.Run("import", "--passphrase-file", kiosk, "work", kiosk)
+	s.says(impostor.Fail(1, "list", "--passphrase-file", kiosk, "--store-id", identity), "identity", identity)
 	s.says(s.Fail(1, "rollback", "--passphrase-file", kiosk, "work@1"), "read-only")
 }
 
@@ -232,8 +238,7 @@ func TestPushPullAndALocalStoreThroughTheCommands(t *testing.T) {
 	s.holds(regexp.MustCompile(`work\.diverged-\w+`).FindString(string(output)), disk[:1<<20])
 
 	// With its chunks gone, the backup can be read only through the local store.
-	packs, _ := filepath.Glob(filepath.Join(backup.Path, "packs", "*"))
-	for _, pack := range packs {
+	for _, pack := range backup.packs() {
 		s.check(os.Remove(pack))
 	}
 	attached := backup.Attach("--passphrase-file", other, "--discard", "--local", s.Path, "--local-passphrase-file", s.file("own", []byte(testcli.Passphrase)), "work@1")

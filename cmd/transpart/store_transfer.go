@@ -16,6 +16,7 @@ import (
 // of its own, it tries the first store's, and then asks.
 func (f *storeFlags) openSecond(ctx context.Context, location string, create bool, source passphrase.Source) (*store.Store, error) {
 	options := f.storeOptions(ctx, create)
+	options.ID = ""
 	if _, set := os.LookupEnv(source.Variable); !set && source.File == "" {
 		if s, err := store.Open(ctx, location, options); !errors.Is(err, store.ErrWrongPassphrase) {
 			return s, err
