@@ -138,7 +138,7 @@ func (t Trial) attend(ctx context.Context, pc *emulatedpc.PC) error {
 		running, stop = context.WithTimeout(ctx, t.SuspendAfter)
 		defer stop()
 	}
-	_, err := pc.Await(running, dialog.Saving)
+	err := t.awaitSaving(running, pc)
 	ctx = context.WithoutCancel(ctx)
 	if err != nil && running.Err() != nil {
 		err = pc.Choose(ctx, dialog.Suspend)
@@ -155,6 +155,19 @@ func (t Trial) attend(ctx context.Context, pc *emulatedpc.PC) error {
 		return err
 	}
 	return pc.Wait(ctx)
+}
+
+// awaitSaving confirms the warnings that would cover a headless guest's console. They stay in the output.
+func (t Trial) awaitSaving(ctx context.Context, pc *emulatedpc.PC) error {
+	for {
+		page, err := pc.Await(ctx, dialog.Saving, dialog.NearlyFull, dialog.Notice)
+		if err != nil || page.ID == dialog.Saving {
+			return err
+		}
+		if t.Passphrase != nil {
+			_ = pc.Answer("") // the next wait finds a PC that is off
+		}
+	}
 }
 
 // leave lets the appliance put the stick and the disks in order after a failure.

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/digitalocean/go-qemu/qmp"
+
+	"github.com/transpart/transpart/internal/dialog"
 )
 
 // pollInterval is how often a state that sends no event is looked at.
@@ -28,6 +30,8 @@ type PC struct {
 	output  *transcript
 	// nextPage is where in the output Await goes on.
 	nextPage int
+	// unanswered is the last page that Await came across, until Answer is called.
+	unanswered dialog.ID
 
 	off chan struct{}
 	err error // why it is off, once it is

@@ -50,7 +50,7 @@ func (pc *PC) Await(ctx context.Context, ids ...dialog.ID) (dialog.Page, error) 
 			seen = len(text)
 			continue
 		}
-		pc.nextPage = from + end
+		pc.nextPage, pc.unanswered = from+end, page.ID
 		seen = pc.nextPage
 		if len(ids) == 0 || slices.Contains(ids, page.ID) {
 			return page, nil
@@ -63,6 +63,7 @@ func (pc *PC) Await(ctx context.Context, ids ...dialog.ID) (dialog.Page, error) 
 
 // Answer types a line. An empty one takes the page's first choice.
 func (pc *PC) Answer(text string) error {
+	pc.unanswered = ""
 	_, err := io.WriteString(pc.input, text+"\r")
 	return err
 }
@@ -115,26 +116,26 @@ func (pc *PC) Begin(ctx context.Context, answers Answers) error {
 	}
 }
 
-// Choose opens the menu of a running guest and makes a choice there.
-func (pc *PC) Choose(ctx context.Context, key string) error {
-	for {
-		if _, err := pc.input.Write([]byte{dialog.MenuKey}); err != nil {
-			return err
-		}
-		page, err := pc.Await(ctx, dialog.Menu, dialog.NearlyFull, dialog.Notice, dialog.Running, dialog.Saving)
-		switch {
-		case err != nil:
-			return err
-		case page.ID == dialog.Menu:
+// Choose opens the menu of a running guest, whatever page covers it, and makes a choice there.
+func (pc *PC) Choose(ctx context.Context, key string) (err error) {
+	for err == nil {
+		switch pc.unanswered {
+		case dialog.Menu:
 			return pc.Answer(key)
-		case page.ID == dialog.Saving: // the guest has stopped by itself
+		case dialog.Saving: // the guest has stopped by itself
 			return nil
-		case page.ID != dialog.Running: // it covers the guest, and swallows the key
-			if err := pc.Answer(""); err != nil {
-				return err
-			}
+		case dialog.NearlyFull, dialog.Notice, dialog.MoveAddress, dialog.MoveCode:
+			err = pc.Answer("")
+		case dialog.Drives:
+			err = pc.Answer(dialog.Back)
+		default:
+			_, err = pc.input.Write([]byte{dialog.MenuKey})
+		}
+		if err == nil {
+			_, err = pc.Await(ctx, dialog.Menu, dialog.NearlyFull, dialog.Notice, dialog.Running, dialog.Saving)
 		}
 	}
+	return err
 }
 
 // Suspend suspends the running guest from the menu, and then does as Finish.

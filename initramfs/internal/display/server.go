@@ -7,6 +7,7 @@ import (
 	_ "embed"
 	"errors"
 	"fmt"
+	"io"
 	"log"
 	"os"
 	"os/exec"
@@ -103,7 +104,9 @@ func (s *Server) startXorg(ctx context.Context, device string) error {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { ready.Close() })()
-	_, err = bufio.NewReader(ready).ReadString('\n')
+	if _, err = bufio.NewReader(ready).ReadString('\n'); errors.Is(err, io.EOF) {
+		return errors.New("it cannot use the graphics mode that the firmware has set")
+	}
 	return err
 }
 
