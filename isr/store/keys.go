@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/internal/keyring"
@@ -50,12 +51,13 @@ func (s *Store) ChangePassphrase(ctx context.Context, passphrase []byte) error {
 	return s.editKeys(ctx, func(file *keyring.File) error { return s.setSlot(file, label, passphrase, true) })
 }
 
-var labelSpelling = regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_.-]{0,39}$`)
+// labelSpelling takes milliseconds to compile, which every command would pay at its start.
+var labelSpelling = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`^[\pL\pN][\pL\pM\pN_.-]{0,39}$`) })
 
 // AddKey adds a passphrase. Unless writes is set it grants only reading, and
 // its holder can neither change nor forge a parcel. The label is not secret.
 func (s *Store) AddKey(ctx context.Context, label string, passphrase []byte, writes bool) error {
-	if !labelSpelling.MatchString(label) || label == recoverySlot {
+	if !labelSpelling().MatchString(label) || label == recoverySlot {
 		return fmt.Errorf("%q cannot label a key: use up to 40 letters, digits and . _ -, other than %q", label, recoverySlot)
 	}
 	return s.editKeys(ctx, func(file *keyring.File) error {

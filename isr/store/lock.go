@@ -34,7 +34,7 @@ func (s *Store) takeLock(ctx context.Context, lock, parcel string) (func(), erro
 	}
 	me := holder{Parcel: parcel, Command: filepath.Base(os.Args[0]), PID: os.Getpid(), Since: now()}
 	me.Host, _ = os.Hostname()
-	if len(os.Args) > 1 && labelSpelling.MatchString(os.Args[1]) {
+	if len(os.Args) > 1 && labelSpelling().MatchString(os.Args[1]) {
 		me.Command += " " + os.Args[1]
 	}
 	text, err := json.Marshal(me)
