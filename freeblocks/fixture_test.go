@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/transpart/transpart/internal/hostfixture"
 	"github.com/transpart/transpart/internal/testenv"
@@ -148,7 +149,15 @@ func (i image) attach(t testing.TB, options ...string) (device string, detach fu
 		t.Fatal("this test needs root for a loop device: run it with `make test`")
 	}
 	device = strings.TrimSpace(i.run(t, "losetup --find --show", options...))
-	return device, func() { testenv.Run(t, "losetup", "--detach", device) }
+	return device, func() {
+		testenv.Run(t, "losetup", "--detach", device)
+		// A FUSE driver may still be writing after umount. The device goes once it has let go.
+		for deadline := time.Now().Add(time.Minute); i.run(t, "losetup --associated") != ""; time.Sleep(10 * time.Millisecond) {
+			if time.Now().After(deadline) {
+				t.Fatalf("%s is still in use", device)
+			}
+		}
+	}
 }
 
 // mounted calls use with a folder on which the command has mounted the image.
@@ -313,6 +322,7 @@ func expectDifferences(t *testing.T, base image, differences []difference) {
 	}
 	for _, d := range differences {
 		t.Run(d.name, func(t *testing.T) {
+			t.Parallel()
 			changed := base.clone(t)
 			d.edit(t, changed)
 			report := scanImages(t, everything, changed)

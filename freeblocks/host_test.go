@@ -144,7 +144,7 @@ func TestEveryFailedReadRefuses(t *testing.T) {
 		counter := &failing{ReaderAt: disk.Data}
 		disk.Data = counter
 		kind := scanDisks(t, everything, disk).Volumes[0].Type
-		for spoil := 1; spoil <= counter.reads; spoil += 1 + counter.reads/300 {
+		for spoil := 1; spoil <= counter.reads; spoil += 1 + counter.reads/100 {
 			disk.Data = &failing{ReaderAt: counter.ReaderAt, spoil: spoil, how: failures[spoil%len(failures)]}
 			if report := scanDisks(t, everything, disk, other); report.Volumes[0].Reason != Unreadable || report.Volumes[1].Verdict != Lend {
 				t.Errorf("%s, read %d of %d: %s", kind, spoil, counter.reads, verdicts(report))

@@ -137,6 +137,7 @@ var variants = []struct {
 func TestOwnerLosesNothing(t *testing.T) {
 	for _, v := range variants {
 		t.Run(strings.NewReplacer(mkext, "", mkntfs, "ntfs ", mkxfs, "xfs ", "mkfs.", "", ",", "+").Replace(v.mkfs), func(t *testing.T) {
+			t.Parallel()
 			i := format(t, v.size, v.mkfs)
 			files := 150
 			if strings.Contains(v.mkfs, "2097152") {

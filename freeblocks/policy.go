@@ -40,6 +40,9 @@ func (l *largest) offer(p layout.Piece) {
 	}
 	switch c := (candidate{Piece: p}); {
 	case len(l.kept) != l.options.MaxExtents:
+		if len(l.kept) == cap(l.kept) { // append alone would copy a long list five times over
+			l.kept = slices.Grow(l.kept, len(l.kept))
+		}
 		if l.kept = append(l.kept, c); len(l.kept) == l.options.MaxExtents {
 			heap.Init(l)
 		}
@@ -57,6 +60,10 @@ func (l *largest) Pop() any           { panic("the heap has a fixed size") }
 
 // choose applies the allocation policy, and returns its choice in disk order.
 func choose(candidates []candidate, disks []Disk, options Options) []candidate {
+	if options.Want == 0 && (options.MaxExtents == NoLimit || len(candidates) <= options.MaxExtents) {
+		slices.SortFunc(candidates, inDiskOrder)
+		return candidates
+	}
 	slices.SortFunc(candidates, largestFirst)
 	chosen, total := take(candidates, options)
 	if options.Want > 0 {

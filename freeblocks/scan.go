@@ -141,6 +141,7 @@ func (s *scanner) report(disks []Disk) Report {
 			v.Verdict, v.Reason, v.Message = Refuse, Reason(volume.ReasonOf(f.refusal)), printable(f.refusal.Error())
 		} else {
 			v.Verdict, v.FreeBytes = Lend, f.free
+			candidates = slices.Grow(candidates, len(f.candidates))
 			for _, c := range f.candidates {
 				candidates = append(candidates, candidate{c.Piece, i})
 			}
@@ -152,6 +153,7 @@ func (s *scanner) report(disks []Disk) Report {
 }
 
 func (report *Report) add(chosen []candidate, disks []Disk) {
+	report.Extents = slices.Grow(report.Extents, len(chosen))
 	for _, c := range chosen {
 		extent := Extent{Disk: disks[c.Disk].Name, Offset: c.Offset, Length: c.Length}
 		for _, mirror := range c.Mirrors {

@@ -1,0 +1,73 @@
+package freeblocks
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/transpart/transpart/internal/testenv"
+)
+
+// Other programs read this JSON, so its names are spelled out here.
+func TestCommandPrintsJSON(t *testing.T) {
+	disk := partitioned(t, 8*mib, 512, "label:dos;2048,8192,82", map[int64]image{2048: smallSwap(t)})
+	expect := func(want string, options ...string) {
+		t.Helper()
+		before := contentsOf(t, disk)
+		output := testenv.Run(t, testenv.Binary(t), append([]string{"scan", "--json", string(disk)}, options...)...)
+		squeeze := strings.NewReplacer(" ", "", "\n", "", "\t", "", string(disk), "DISK").Replace
+		if squeeze(output) != squeeze(want) || !bytes.Equal(before, contentsOf(t, disk)) {
+			t.Errorf("the disk has changed, or got %s\nwant %s", output, want)
+		}
+	}
+	const lends = `{"veto": null, "volumes": [{"disk": "DISK", "partition": 1, "type": "swap", "verdict": "lend", "reason": "", "message": "", "free_bytes": 4190208}],`
+	expect(lends + `"extents": [], "total_bytes": 0}`)
+	expect(lends+`"extents": [{"disk": "DISK", "offset": 1052672, "length": 4190208}], "total_bytes": 4190208}`, "--min-extent", "1M")
+
+	disk.write(t, mib+4086, []byte("S1SUSPEND"))
+	expect(fmt.Sprintf(`{"veto": {%[1]s}, "volumes": [{"disk": "DISK", "partition": 1, "type": "swap", "verdict": "refuse", %[1]s, "free_bytes": 0}],
+		"extents": [], "total_bytes": 0}`,
+		`"reason": "hibernated", "message": "Linux is asleep (hibernated) on this PC. Start Linux, shut it down fully, and boot the stick then."`), "--min-extent", "1M")
+}
+
+func TestCommandRefusesBadInput(t *testing.T) {
+	disk := string(smallSwap(t))
+	must(t, os.Symlink(disk, disk+".link"))
+	for _, c := range []struct {
+		args []string
+		exit int
+		clue string
+	}{
+		{nil, 2, "DISK"},
+		{[]string{"--min-extent", "lots", disk}, 2, "lots"},
+		{[]string{"--max-extents", "0", disk}, 2, "1 or more"},
+		{[]string{disk + ".absent"}, 1, "check the name"},
+		{[]string{t.TempDir()}, 1, "neither a disk nor an image"},
+		{[]string{disk, disk + ".link"}, 1, "give it once"},
+	} {
+		output, err := exec.Command(testenv.Binary(t), append([]string{"scan"}, c.args...)...).Output()
+		exit, failed := errors.AsType[*exec.ExitError](err)
+		if !failed {
+			t.Errorf("%v gives %v", c.args, err)
+		} else if exit.ExitCode() != c.exit || !bytes.Contains(exit.Stderr, []byte(c.clue)) || len(output) > 0 {
+			t.Errorf("%v gives %v: %s%s", c.args, err, output, exit.Stderr)
+		}
+	}
+}
+
+func TestCommandRefusesAMountedImage(t *testing.T) {
+	disk := smallExt(t, 16*mib)
+	expect := func(want string) {
+		t.Helper()
+		if table := testenv.Run(t, testenv.Binary(t), "scan", string(disk)); !strings.Contains(table, want) {
+			t.Errorf("no %q in:\n%s", want, table)
+		}
+	}
+	expect("can be borrowed, in")
+	// A read-only mount leaves no mark on the disk.
+	disk.mounted(t, "mount -o ro", func(string) { expect("nothing: in-use") })
+}
