@@ -11,6 +11,9 @@ const (
 	// settle is the pause that ends a burst: a file that is being written
 	// fills a chunk with several requests, and that is no rewrite.
 	settle = 300 * time.Millisecond
+	// patchSettle is the least rest of a chunk that its last burst did not fill.
+	// Small writes go to journals, tables and databases, and they come back.
+	patchSettle = 2 * time.Second
 	// memory is how long a chunk's writes count for.
 	memory = 2 * time.Minute
 	// maxTracked bounds the memory of a Heat.
@@ -28,6 +31,7 @@ type Heat struct {
 type bursts struct {
 	count       int
 	first, last time.Duration
+	bytes       int64 // of the last burst
 }
 
 // NewHeat returns a Heat that has seen no write.
@@ -48,8 +52,9 @@ func (h *Heat) Learn(accesses []Access) {
 			if b.count == 0 {
 				b = bursts{count: 1, first: access.At}
 			} else if access.At-b.last >= settle {
-				b.count++
+				b.count, b.bytes = b.count+1, 0
 			}
+			b.bytes += min(access.Offset+access.Length, (chunk+1)*h.chunkSize) - max(access.Offset, chunk*h.chunkSize)
 			b.last = access.At
 			h.chunks[chunk] = b
 		}
@@ -78,6 +83,9 @@ func (h *Heat) Cold(chunks []int64, now time.Duration) []int64 {
 		b, rest := h.chunks[chunk], settle
 		if b.count > 1 {
 			rest = 4 * (b.last - b.first) / time.Duration(b.count-1)
+		}
+		if b.bytes < h.chunkSize {
+			rest = max(rest, patchSettle)
 		}
 		if b.count == 0 || now-b.last >= rest {
 			cold = append(cold, chunk)

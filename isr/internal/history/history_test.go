@@ -23,16 +23,16 @@ func TestLogKeepsTheLatest(t *testing.T) {
 
 func TestChunksThatAreWrittenAgainStayHot(t *testing.T) {
 	heat := NewHeat(100)
-	write := func(chunk int64, at time.Duration) { heat.Learn([]Access{{true, chunk * 100, 10, at}}) }
+	write := func(offset, length int64, at time.Duration) { heat.Learn([]Access{{true, offset, length, at}}) }
 	for second := range time.Duration(5) {
-		write(1, second*time.Second)
+		write(100, 100, second*time.Second)
 	}
-	write(2, 4*time.Second) // a file being filled
-	write(2, 4*time.Second+time.Millisecond)
-	write(3, 5*time.Second)
-	for now, want := range map[time.Duration][]int64{5 * time.Second: {2}, 6 * time.Second: {2, 3}, 9 * time.Second: {2, 3, 1}} {
-		if cold := heat.Cold([]int64{1, 2, 3}, now); !slices.Equal(cold, want) {
-			t.Errorf("cold at %v: %v, want %v", now, cold, want)
+	write(200, 50, 4*time.Second) // a file that fills chunk 2 and ends in chunk 3
+	write(250, 60, 4*time.Second+time.Millisecond)
+	write(400, 100, 5*time.Second)
+	for second, want := range map[time.Duration][]int64{5: {2}, 6: {2, 4}, 7: {2, 3, 4}, 9: {2, 3, 4, 1}} {
+		if cold := heat.Cold([]int64{1, 2, 3, 4}, second*time.Second); !slices.Equal(cold, want) {
+			t.Errorf("cold after %d s: %v, want %v", second, cold, want)
 		}
 	}
 }

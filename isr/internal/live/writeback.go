@@ -97,9 +97,12 @@ func (s *saver) writeCold(ctx context.Context, due func() bool) error {
 }
 
 // wasteful reports that too much of what was written early has changed again.
-// The rest then waits for the checkpoint, which writes each chunk once.
+// The rest then waits for the checkpoint, which writes each chunk once. The
+// allowance grows with what is unsaved, so that a bad start is not final.
 func (s *saver) wasteful() bool {
-	return s.cache.Stats().Rewritten-s.early.rewrittenBefore > s.early.written/10+4
+	stats := s.cache.Stats()
+	unsaved := stats.Unsaved / s.config.Store.ChunkSize()
+	return stats.Rewritten-s.early.rewrittenBefore > (s.early.written+unsaved)/20+4
 }
 
 // Reserve keeps room in the store for what Save will add to the disk.
