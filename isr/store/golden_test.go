@@ -75,10 +75,39 @@ func TestTheStoreOfFormat1StillWorks(t *testing.T) {
 	pruneTo(t, s, PruneOptions{Keep: 1})
 }
 
-// TestTheFormatPageSuffices reads a disk by docs/store-format.md, with none of the store's code.
+// A member that is renamed, dropped or always written is a new format.
+func TestTheHeadAndKeysAreWrittenAsInFormat1(t *testing.T) {
+	s := openWith(t, goldenStore, testOptions(goldenPassphrase))
+	stored, err := os.ReadFile(filepath.Join(goldenStore, "keys"))
+	check(t, err)
+	if again, err := s.keyFile.Load().Marshal(s.keys); err != nil || !bytes.Equal(again, stored) {
+		t.Errorf("the key file would now be %q, %v", again, err)
+	}
+	compressed, err := s.keys.OpenHead(s.view.Load().stored)
+	check(t, err)
+	stored, err = decompressor().DecodeAll(compressed, nil)
+	check(t, err)
+	if again, err := json.Marshal(s.view.Load().head); err != nil || !bytes.Equal(again, stored) {
+		t.Errorf("the head was\n%s\nand would now be\n%s\n%v", stored, again, err)
+	}
+}
+
 func TestTheFormatPageSuffices(t *testing.T) {
+	fresh := t.TempDir()
+	s := openWith(t, fresh, testOptions(goldenPassphrase))
+	save(t, s, "work", goldenDisk(1))
+	save(t, s, "work", goldenDisk(2))
+	for _, dir := range []string{goldenStore, fresh} {
+		if !bytes.Equal(readByThePage(t, dir), goldenDisk(2)) {
+			t.Errorf("the disk in %s differs", dir)
+		}
+	}
+}
+
+// readByThePage reads work@2 by docs/store-format.md, with none of the store's code.
+func readByThePage(t *testing.T, dir string) []byte {
 	read := func(name string) []byte {
-		data, err := os.ReadFile(filepath.Join(goldenStore, name))
+		data, err := os.ReadFile(filepath.Join(dir, name))
 		check(t, err)
 		return data
 	}
@@ -166,7 +195,5 @@ func TestTheFormatPageSuffices(t *testing.T) {
 	}
 	root, err := hex.DecodeString(disk.Root)
 	check(t, err)
-	if !bytes.Equal(expand(root, 2)[:disk.Size], goldenDisk(2)) {
-		t.Error("the disk differs")
-	}
+	return expand(root, 2)[:disk.Size]
 }

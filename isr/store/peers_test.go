@@ -1,6 +1,7 @@
 package store
 
 import (
+	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -13,6 +14,8 @@ import (
 
 	"github.com/transpart/transpart/internal/testenv"
 )
+
+const programDiskSize = 2 << 30
 
 // programDisk makes a 2 GiB ext4 with 1.1 GiB of this machine's programs and libraries.
 func programDisk(b *testing.B, dir string) string {
@@ -34,7 +37,7 @@ func programDisk(b *testing.B, dir string) string {
 			return os.WriteFile(filepath.Join(root, path), data, 0o644)
 		}))
 	}
-	testenv.Run(b, "mkfs.ext4", "-q", "-d", root, disk, "2G")
+	testenv.Run(b, "mkfs.ext4", "-q", "-d", root, disk, fmt.Sprint(programDiskSize>>10, "k"))
 	check(b, os.RemoveAll(root))
 	return disk
 }
@@ -56,7 +59,7 @@ func BenchmarkImportExport(b *testing.B) {
 	restic := func(args ...string) []string { return append([]string{"restic", "--no-cache", "-r", "kept"}, args...) }
 	peers := []peer{
 		{"transpart", nil, []string{us, "import", "--store", "kept", "p", disk}, []string{us, "export", "--store", "kept", "p", "out"}, "out"},
-		{"restic", restic("init"), restic("backup", disk), restic("restore", "latest", "--sparse", "--target", "out"), filepath.Join("out", disk)},
+		{"restic", restic("init"), restic("backup", disk), restic("restore", "latest", "--target", "out"), filepath.Join("out", disk)},
 		{"qcow2", nil, []string{"qemu-img", "convert", "-c", "-f", "raw", "-O", "qcow2", "-o", "compression_type=zstd", disk, "kept"},
 			[]string{"qemu-img", "convert", "-f", "qcow2", "-O", "raw", "kept", "out"}, "out"},
 		{"casync", []string{"mkdir", "kept"}, []string{"casync", "make", "--store=kept/chunks", "kept/disk.caibx", disk},
