@@ -123,6 +123,7 @@ func (a *appliance) openLab(ctx context.Context) (*labServer, error) {
 			if opened, err = store.Open(ctx, kiosk.Store, options); err == nil || errors.Is(err, store.ErrWrongPassphrase) {
 				return false
 			}
+			log.Printf("waiting for the server: %v", err)
 			status := sentence(err)
 			if ownAddresses() == "" {
 				status = "This PC has no network yet. Check its cable."

@@ -120,8 +120,8 @@ func newRoom(t testing.TB, pcs int, serverRate, pcRate float64) room {
 }
 
 // serve starts the real command, and returns how to kill it.
-func (r room) serve(s testcli.Store) (kill func()) {
-	kill = start(r.t, s.Under(r.server.enter()...).Command("serve", "--listen", ":7300"), 0)
+func (r room) serve(s testcli.Store, flags ...string) (kill func()) {
+	kill = start(r.t, s.Under(r.server.enter()...).Command("serve", append(flags, "--listen", ":7300")...), 0)
 	r.awaitListener(7300)
 	return kill
 }

@@ -21,6 +21,8 @@ const (
 	linkRate = 100
 	// bootWork is the guest's own work, as a PC with hardware virtualisation would do it.
 	bootWork = 6 * time.Second
+	// largestRoom is what fits into 12 GiB of RAM.
+	largestRoom = 48
 )
 
 // outcome is one room's start.
@@ -112,5 +114,7 @@ func BenchmarkRoom(b *testing.B) {
 		b.Run(fmt.Sprint(pcs, "/no-profile"), func(b *testing.B) { bootSwarm(b, pcs, fresh, requests) })
 		b.Run(fmt.Sprint(pcs, "/nbdkit"), func(b *testing.B) { central = append(central, bootCentral(b, pcs, image, requests)) })
 	}
-	_, _ = central, swarm
+	b.Run(fmt.Sprint(largestRoom, "/swarm"), func(b *testing.B) { swarm = append(swarm, bootSwarm(b, largestRoom, learned, requests)) })
+	b.Run("projection/swarm", func(b *testing.B) { project(b, model{swarm: true, piece: 196 << 10}, requests, swarm) })
+	b.Run("projection/nbdkit", func(b *testing.B) { project(b, model{}, requests, central) })
 }
