@@ -14,41 +14,19 @@ import (
 	"github.com/transpart/transpart/internal/layout"
 )
 
-// The kernel's command line is that of a stick, whose grub.cfg gives the reasons.
-const (
-	kernelOptions = "noresume nohibernate raid=noautodetect erst_disable " +
-		"printk.devkmsg=on cryptomgr.notests consoleblank=0 vt.global_cursor_default=0"
-	screenOptions   = "quiet loglevel=0"
-	emulatorOptions = layout.SerialParameter + " console=ttyS1,115200 loglevel=7 no_timer_check"
-)
-
-// A kiosk has no boot menu, and so no rescue shell. The names in the iPXE
-// script are relative, so that it works by TFTP and by HTTP.
-const (
-	grubScript = `set gfxpayload=auto
-if [ "$grub_platform" = efi ]; then
-	insmod efi_gop
-fi
-set console="` + screenOptions + `"
-smbios --type 1 --get-string 4 --set maker
-if [ "$maker" = QEMU ]; then
-	set console="` + emulatorOptions + `"
-fi
-echo "Loading TransPart..."
-linux /` + layout.KernelFile + ` ` + kernelOptions + ` $console
-initrd /` + layout.InitramfsFile + `
-boot
-`
-	// Under a BIOS, vga= asks for the framebuffer that GRUB would have set up: 1024x768 in 24 bits.
-	ipxeScript = `#!ipxe
-set console ` + screenOptions + `
-iseq ${manufacturer} QEMU && set console ` + emulatorOptions + ` ||
-iseq ${platform} efi && set firmware initrd=initramfs || set firmware vga=792
-kernel ` + layout.KernelFile + ` ` + kernelOptions + ` ${console} ${firmware}
+// ipxeScript tells the kernel what mksystem's kernel.cfg does, which gives the
+// reasons. Its names are relative, so that it works by TFTP and by HTTP. Under a
+// BIOS, vga= asks for 1024x768 in 16 bits, the deepest standard mode that X can use.
+const ipxeScript = `#!ipxe
+set options noresume nohibernate raid=noautodetect erst_disable
+set options ${options} printk.devkmsg=on cryptomgr.notests consoleblank=0 vt.global_cursor_default=0
+set console quiet loglevel=0
+iseq ${manufacturer} QEMU && set console ` + layout.SerialParameter + ` console=ttyS1,115200 loglevel=7 no_timer_check ||
+iseq ${platform} efi && set firmware initrd=initramfs || set firmware vga=791
+kernel ` + layout.KernelFile + ` ${options} ${console} ${firmware}
 initrd ` + layout.InitramfsFile + `
 boot
 `
-)
 
 // Kiosk is what a PC that boots from the network is told.
 type Kiosk struct {
@@ -64,27 +42,25 @@ func (s System) WriteNetboot(dir string, kiosk Kiosk) error {
 	if err := s.checkSelf(); err != nil {
 		return err
 	}
-	loaders, err := os.ReadDir(s.path(layout.SystemNetboot))
-	if err != nil {
-		return fmt.Errorf("the system in %s has no loaders for the network, so build or install it again: %w", s, err)
-	}
-	copied := func(from string) func(io.Writer) error {
-		return func(into io.Writer) error { return copyFile(into, s.path(from)) }
-	}
-	text := func(content string) func(io.Writer) error {
-		return func(into io.Writer) error {
-			_, err := io.WriteString(into, content)
-			return err
-		}
+	copied := func(folder, name string) netbootFile {
+		return netbootFile{name, func(into io.Writer) error { return copyFile(into, filepath.Join(s.path(folder), name)) }}
 	}
 	files := []netbootFile{
 		{layout.InitramfsFile, func(into io.Writer) error { return s.writeWholeInitramfs(into, kiosk) }},
-		{layout.KernelFile, copied(filepath.Join(layout.SystemBoot, layout.KernelFile))},
-		{"grub/grub.cfg", text(grubScript)},
-		{layout.IPXEScript, text(ipxeScript)},
+		copied(layout.SystemBoot, layout.KernelFile),
+		{layout.IPXEScript, func(into io.Writer) error {
+			_, err := io.WriteString(into, ipxeScript)
+			return err
+		}},
 	}
-	for _, loader := range loaders {
-		files = append(files, netbootFile{loader.Name(), copied(filepath.Join(layout.SystemNetboot, loader.Name()))})
+	err := fs.WalkDir(os.DirFS(s.path(layout.SystemNetboot)), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			files = append(files, copied(layout.SystemNetboot, name))
+		}
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("the system in %s has no loaders for the network, so build or install it again: %w", s, err)
 	}
 	if err := checkNetbootFolder(dir, files); err != nil {
 		return err

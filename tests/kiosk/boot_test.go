@@ -178,11 +178,12 @@ func TestLongWarmPCBootsFromTheNetworkTwice(t *testing.T) {
 	session := func(use func(pc *teststick.PC, guest func(string) string)) (fetched float64) {
 		began := sentBytes(t, url)
 		pc := teststick.Boot(t, emulatedpc.Config{
-			Disks:   []emulatedpc.Disk{{Path: disk.path}},
+			Disks: []emulatedpc.Disk{{Path: disk.path}}, Screen: emulatedpc.HiddenScreen,
 			Options: network(t, url, ",bootfile="+labURL+"/boot/"+layout.IPXEScript, ",bootindex=0"),
 		})
 		guest := unattended(pc)
 		expect(t, guest("md5sum /lesson"), fmt.Sprintf("%x", md5.Sum(lesson)))
+		expect(t, pc.Log(), "mode is 1024x768x16")
 		use(pc, guest)
 		disk.check()
 		fetched = sentBytes(t, url) - began - system

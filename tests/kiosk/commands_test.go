@@ -11,7 +11,6 @@ import (
 
 	"github.com/transpart/transpart/internal/layout"
 	"github.com/transpart/transpart/internal/settings"
-	"github.com/transpart/transpart/internal/testenv"
 	"github.com/transpart/transpart/internal/testserver"
 	"github.com/transpart/transpart/internal/teststick"
 	"github.com/transpart/transpart/isr/server"
@@ -88,18 +87,17 @@ func TestNetbootFolder(t *testing.T) {
 	must(t, os.Rename(other, filepath.Join(out, "notes.txt")))
 	l.Run("netboot", l.asKiosk("--out", out)...)
 
-	t.Log("Whatever a stick's kernel is told in order to leave the owner's system alone, a kiosk's is told too.")
+	t.Log("Whatever GRUB tells the kernel in order to leave the owner's system alone, iPXE tells it too.")
 	read := func(path ...string) string {
 		content, err := os.ReadFile(filepath.Join(path...))
 		must(t, err)
 		return string(content)
 	}
 	var options []string
-	for _, line := range regexp.MustCompile(`(?m)^set options="\S+ (.*)"$`).FindAllStringSubmatch(read(testenv.Root(), "image/internal/mksystem/grub.cfg"), -1) {
+	for _, line := range regexp.MustCompile(`(?m)^set options="(?:\$options)?(.*)"$`).FindAllStringSubmatch(read(out, "grub/grub.cfg"), -1) {
 		options = append(options, strings.Fields(line[1])...)
 	}
 	expect(t, strings.Join(options, " "), "noresume")
-	expect(t, read(out, "grub/grub.cfg"), options...)
 	expect(t, read(out, layout.IPXEScript), options...)
 
 	t.Log("serve offers what iPXE needs, and nothing else of the folder.")

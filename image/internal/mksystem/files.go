@@ -17,7 +17,7 @@ import (
 	"github.com/transpart/transpart/internal/debian"
 )
 
-//go:embed *.go grub.cfg
+//go:embed *.go *.cfg
 var source embed.FS
 
 // keepUnused is how long a part that no build has asked for stays in the cache.

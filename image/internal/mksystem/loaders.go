@@ -29,12 +29,11 @@ func buildLoaders(ctx context.Context) (string, error) {
 	if err := errors.Join(errShim, errEFI, errBIOS); err != nil {
 		return "", err
 	}
-	return cached("loaders", []string{"loaders.go", "netloaders.go", "grub.cfg"}, fmt.Sprintln(shim, efi, bios), func(dir string) error {
+	return cached("loaders", []string{"loaders.go", "netloaders.go", "kernel.cfg", "grub.cfg", "netboot.cfg"}, fmt.Sprintln(shim, efi, bios), func(dir string) error {
 		boot, licenses := filepath.Join(dir, layout.SystemBoot), filepath.Join(dir, layout.SystemLicenses)
 		modules := filepath.Join(bios, "usr/lib/grub/i386-pc")
-		menu, err := source.ReadFile("grub.cfg")
-		return errors.Join(err,
-			writeFile(filepath.Join(boot, grubFolder, "grub.cfg"), menu),
+		return errors.Join(
+			writeGRUBScript(filepath.Join(boot, grubFolder), "grub.cfg"),
 			concatenate(filepath.Join(boot, "EFI/BOOT/BOOTX64.EFI"), filepath.Join(shim, "usr/lib/shim/shimx64.efi.signed")),
 			concatenate(filepath.Join(boot, "EFI/BOOT/grubx64.efi"), filepath.Join(efi, "usr/lib/grub/x86_64-efi-signed/grubx64.efi.signed")),
 			concatenate(filepath.Join(dir, layout.SystemBootCode), filepath.Join(modules, "boot.img")),
@@ -47,4 +46,11 @@ func buildLoaders(ctx context.Context) (string, error) {
 			copyLicense(licenses, efi, efiPackage),
 		)
 	})
+}
+
+// writeGRUBScript puts what every kernel is told before one of the ways to start it.
+func writeGRUBScript(dir, name string) error {
+	common, errCommon := source.ReadFile("kernel.cfg")
+	script, errScript := source.ReadFile(name)
+	return errors.Join(errCommon, errScript, writeFile(filepath.Join(dir, "grub.cfg"), append(common, script...)))
 }

@@ -13,6 +13,7 @@ import (
 func buildNetworkLoaders(ctx context.Context, system, shim, efi, biosFolder string) error {
 	dir := filepath.Join(system, layout.SystemNetboot)
 	return errors.Join(
+		writeGRUBScript(filepath.Join(dir, "grub"), "netboot.cfg"),
 		concatenate(filepath.Join(dir, "bootx64.efi"), filepath.Join(shim, "usr/lib/shim/shimx64.efi.signed")),
 		concatenate(filepath.Join(dir, "grubx64.efi"), filepath.Join(efi, "usr/lib/grub/x86_64-efi-signed/grubnetx64.efi.signed")),
 		run(ctx, "grub-mkimage", "--format", "i386-pc-pxe", "--directory", biosFolder, "--output", filepath.Join(dir, "bios.0"),
