@@ -66,6 +66,12 @@ func TestXFSRefusals(t *testing.T) {
 			})
 		}, Unclean, "unmount"},
 		{"log in a later lap", editingXFS("logformat -c 3"), "", ""},
+		{"new UUID", editingXFS("uuid generate"), "", ""},
+		{"write that landed past a gap", func(t testing.TB, i image) {
+			editingXFS("uuid generate")(t, i)
+			log := 512 * number(t, queryXFS(t, i, "sb 0", "addr logstart", "daddr"), `daddr is (\d+)`)
+			i.write(t, log+101*512, i.read(t, log+512, 512))
+		}, Unclean, "unmount"},
 		{"unlinked inode", editingXFS("agi 1", "write -d unlinked[3] 131"), Unclean, "deleted files"},
 		{"external log", editingXFS("sb 0", "write -d logstart 0"), Unsupported, "external log"},
 		{"realtime device", editingXFS("sb 0", "write -d rblocks 4096"), Unsupported, "realtime"},

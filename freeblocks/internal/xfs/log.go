@@ -94,7 +94,8 @@ func (f *filesystem) checkLog() error {
 		if position >= head {
 			want--
 		}
-		if cycleOf(block) != want {
+		// xfs_admin leaves zeros after the record that it writes.
+		if cycleOf(block) != want && (position < head || !volume.IsZero(block)) {
 			return errLogOpen
 		}
 		if int64(i) < window && be.Uint32(block) == logMagic {
