@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"io"
 	"strings"
 )
@@ -41,7 +42,7 @@ func (d *Device) Fill(buffer []byte, offset int64) error {
 		return nil
 	}
 	n, err := d.data.ReadAt(buffer, offset)
-	if n == len(buffer) && (err == nil || err == io.EOF) {
+	if n == len(buffer) && (err == nil || errors.Is(err, io.EOF)) {
 		return nil
 	}
 	if err == nil {
