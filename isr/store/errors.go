@@ -25,7 +25,7 @@ var (
 	// when a stick is pulled, used on another PC and put back.
 	ErrConflict = errors.New("changed by someone else meanwhile")
 	// ErrFull wraps ENOSPC.
-	ErrFull = fmt.Errorf("the store is full (%w): free space with `transpart prune` or `transpart remove`, or use a larger drive", syscall.ENOSPC)
+	ErrFull = fmt.Errorf("the store is full (%w): free space with `transpart prune --keep N` or `transpart remove`, delete other files beside it, or use a larger drive", syscall.ENOSPC)
 )
 
 // explainFull turns the system's report of a full medium into ErrFull.

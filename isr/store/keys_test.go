@@ -47,6 +47,8 @@ func TestKeysCannotLockTheUserOut(t *testing.T) {
 	check(t, s.RemoveKey(ctx, "kiosk"))
 	_, err := Open(ctx, dir, testOptions("lab"))
 	wantError(t, err, ErrWrongPassphrase)
+	_, err = Open(ctx, dir, testOptions("secret ")) // as `echo secret > file` writes it on Windows
+	wantError(t, err, ErrWrongPassphrase, "white space")
 }
 
 func TestAReadingKeyNeitherWritesNorForges(t *testing.T) {

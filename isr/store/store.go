@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -115,7 +116,11 @@ func (s *Store) open(ctx context.Context, options Options) (err error) {
 		return err
 	}
 	if s.keys, s.slot, err = unlock(file, passphrase); errors.Is(err, ErrWrongPassphrase) {
-		return fmt.Errorf("%w for %s: check Caps Lock and the keyboard layout, or give the recovery key instead", err, s.location)
+		advice := "check Caps Lock and the keyboard layout"
+		if len(bytes.TrimSpace(passphrase)) < len(passphrase) {
+			advice = "check the white space at its start or end, which counts"
+		}
+		return fmt.Errorf("%w for %s: %s, or give the recovery key instead", err, s.location, advice)
 	} else if err != nil {
 		return fmt.Errorf("the key file of %s is %w: restore it from a backup", s.location, err)
 	}
