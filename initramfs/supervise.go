@@ -54,6 +54,7 @@ func mountBasics() error {
 		}
 	}
 	useKernelLog()
+	tune("/proc/sys/kernel/sysrq", "0") // these keys are meant for the guest, and could reset the PC
 	return errors.Join(
 		medium.PrepareMounts(),
 		unix.Reboot(unix.LINUX_REBOOT_CMD_CAD_OFF), // Ctrl+Alt+Del is for the guest

@@ -116,3 +116,16 @@ func TestInterruptionTakesTheAnswerAndHoldsTheGuestsOutput(t *testing.T) {
 		}
 	})
 }
+
+func TestScriptTypedAheadOfTheGuestArrivesWhole(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLine(t)
+		l.ask(t.Context(), l.Ask, Page{ID: Running})
+		script := strings.Repeat("echo \"a line\"\n", 5000)
+		l.press(script)
+		got := make([]byte, len(script)+1)
+		if n, err := l.serial.Read(got); err != nil || string(got[:n]) != script {
+			t.Errorf("the guest got %d of %d bytes: %v", n, len(script), err)
+		}
+	})
+}

@@ -17,6 +17,8 @@ const (
 	indent = "  "
 	// maxHeld bounds what the guest may print while a page covers its console.
 	maxHeld = 64 << 10
+	// maxTyped bounds what may be typed ahead of a guest that does not read yet.
+	maxTyped = 1 << 20
 	// progressSteps is how often a long step reports.
 	progressSteps = 4
 )
@@ -26,19 +28,18 @@ const (
 // shown, the port is the guest's console.
 type Serial struct {
 	port io.ReadWriter
-	keys chan []byte // for the guest
+	keys chan byte // for the guest
 
 	mutex    sync.Mutex
 	shown    Shown
 	typed    []rune
 	reported int
 	held     []byte
-	unread   []byte // only Read uses it
 }
 
 // NewSerial returns a front that does nothing about input until Listen is called.
 func NewSerial(port io.ReadWriter) *Serial {
-	return &Serial{port: port, keys: make(chan []byte, 1024), shown: Shown{Turn: -1}}
+	return &Serial{port: port, keys: make(chan byte, maxTyped), shown: Shown{Turn: -1}}
 }
 
 // print ignores errors: nobody may be listening, and the screen goes on.
@@ -130,15 +131,21 @@ func (s *Serial) Listen() error {
 		case s.shown.ID == Running && key == MenuKey:
 			s.shown.Answer(OK)
 		case s.shown.ID == Running:
-			select {
-			case s.keys <- raw:
-			default: // a guest that does not read must not block the menu key
-			}
+			s.pass(raw)
 		case prompt(s.shown.Page) != "" && (key != '\n' || !afterReturn):
 			s.edit(key)
 		}
 		s.mutex.Unlock()
 		afterReturn = key == '\r'
+	}
+}
+
+func (s *Serial) pass(keys []byte) {
+	for _, key := range keys {
+		select {
+		case s.keys <- key:
+		default: // a guest that does not read must not block the menu key
+		}
 	}
 }
 
@@ -174,12 +181,10 @@ func (s *Serial) submit(line string) {
 }
 
 // Read returns what is typed for the guest.
-func (s *Serial) Read(p []byte) (int, error) {
-	if len(s.unread) == 0 {
-		s.unread = <-s.keys
+func (s *Serial) Read(p []byte) (n int, _ error) {
+	for ; n < len(p) && (n == 0 || len(s.keys) > 0); n++ {
+		p[n] = <-s.keys
 	}
-	n := copy(p, s.unread)
-	s.unread = s.unread[n:]
 	return n, nil
 }
 

@@ -112,6 +112,14 @@ func (c Config) arguments(dir string) ([]string, error) {
 	return append(args, c.Options...), nil
 }
 
+// OtherCPU returns a model with virtualisation that has fewer features than the default.
+func OtherCPU() string {
+	if hasKVM() {
+		return "host,-avx2,-bmi2"
+	}
+	return "Opteron_G5,+svm,+npt"
+}
+
 var virtualisationFlag = regexp.MustCompile(`(?m)^flags.* (vmx|svm)\b`)
 
 // hasKVM also looks at the CPU, because some cloud machines offer a /dev/kvm

@@ -143,8 +143,9 @@ func (c *Console) Run(ctx context.Context, command string) (string, error) {
 }
 
 // marker returns a new word as it is typed and as the shell prints it. They
-// differ, so that the terminal's echo is not taken for an answer.
+// differ, so that the terminal's echo is not taken for an answer. Unlike a
+// quote, the backslash leaves nothing open when a booting guest drops half a line.
 func marker() (typed, printed string) {
 	word := rand.Text()[:8]
-	return `@""` + word, "@" + word
+	return `@\` + word, "@" + word
 }

@@ -161,7 +161,7 @@ func (p parts) installBusybox(ctx context.Context, tree string) error {
 func (p parts) installModules(ctx context.Context, tree string) error {
 	modules, err := p.kernel.Modules("virtio_balloon", "virtio_console", "virtio_net", "e1000e", "efivarfs", "ahci", "sd_mod", "sr_mod", "isofs",
 		"xhci_pci", "usb_storage", "usbhid", "hid_generic", "evdev", "vfat", "nls_cp437", "nls_ascii", "nls_utf8",
-		"snd_hda_intel", "snd_hda_codec_generic")
+		"snd_hda_intel", "snd_hda_codec_generic", "snd_pcm_oss")
 	if err != nil {
 		return err
 	}

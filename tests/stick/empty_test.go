@@ -58,7 +58,7 @@ func TestLongEmptyStickPullsFromAServer(t *testing.T) {
 	testenv.Run(t, "cmp", exported, writeFile(t, string(disk)))
 }
 
-func TestLongEmptyStickImportsFromAnotherDrive(t *testing.T) {
+func TestLongEmptyStickImportsAGuestThatHasPointerAndSound(t *testing.T) {
 	testenv.Long(t)
 	dir := t.TempDir()
 	stick, drive, image := emptyStick(t), filepath.Join(dir, "drive.img"), filepath.Join(dir, "My Work.qcow2")
@@ -67,10 +67,11 @@ func TestLongEmptyStickImportsFromAnotherDrive(t *testing.T) {
 	testenv.Run(t, "qemu-img", "convert", "-O", "qcow2", guest, image)
 	testenv.Run(t, "mkfs.fat", "-C", drive, "200000")
 	testenv.Run(t, "mcopy", "-i", drive, image, "::")
-	before := fingerprint(t, drive)
+	before, recording := fingerprint(t, drive), filepath.Join(dir, "speakers.wav")
 
 	pc := person{teststick.Boot(t, emulatedpc.Config{
 		Stick: stick, Screen: emulatedpc.HiddenScreen, Disks: []emulatedpc.Disk{{Path: drive, Bus: emulatedpc.USB3}},
+		Options: []string{"-audiodev", "wav,id=speakers,path=" + recording, "-device", "ich9-intel-hda", "-device", "hda-output,audiodev=speakers"},
 	}), t}
 	pc.Say(dialog.Layout, "")
 	pc.read(dialog.NewPassphrase)
@@ -86,6 +87,27 @@ func TestLongEmptyStickImportsFromAnotherDrive(t *testing.T) {
 	pc.glance("importing")
 	pc.Run(nil)
 	pc.look("guest-on-bios", showsGuest)
+
+	pc.press("ctrl-alt-f3")
+	pc.Guest("until grep tty3 /sys/class/tty/tty0/active; do sleep 1; done")
+	pc.Guest("modprobe -a xhci_pci usbhid hid_generic evdev snd_hda_intel snd_hda_codec_generic snd_pcm_oss; " +
+		"until [ -c /dev/dsp ] && [ -c /dev/input/mouse0 ]; do sleep 1; done; cat /dev/input/event1 >/tmp/events & sleep 1")
+	pc.Must(func(ctx context.Context) error {
+		const leftButtonDown = "0001 0110 0001"
+		for !strings.Contains(pc.Guest("od -An -tx2 -w24 /tmp/events"), leftButtonDown) && ctx.Err() == nil {
+			_, errDown := pc.Monitor("mouse_button 1")
+			_, errUp := pc.Monitor("mouse_button 0")
+			must(t, errDown, errUp)
+		}
+		return ctx.Err()
+	})
+	// The guest's mixer is muted, so what shows is that the PC's card plays, not what it plays.
+	silent, errSilent := os.Stat(recording)
+	pc.Guest("head -c 24000 /dev/urandom >/dev/dsp")
+	played, errPlayed := os.Stat(recording)
+	if must(t, errSilent, errPlayed); silent.Size() > 4096 || played.Size() < 44100 {
+		t.Errorf("the speakers got %d bytes before the guest played, and %d after", silent.Size(), played.Size())
+	}
 	pc.Save()
 	expect(t, testcli.New(t, stick).Run("log", "My-Work"), "imported", "suspended")
 	if fingerprint(t, drive) != before {

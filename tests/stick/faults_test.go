@@ -52,7 +52,7 @@ func TestLongCrashOffersBothWaysOn(t *testing.T) {
 	pc.Run(nil)
 	pc.Guest("echo private words >/root/newest")
 	checkpoint(t, pc.PC)
-	pc.inside("kill -ABRT $(pgrep -x transpart)")
+	pc.inside("kill -ABRT $(pidof transpart)")
 	expect(t, pc.See(dialog.Failure), "crashed", "last checkpoint", layout.LogFile)
 	pc.Must(pc.SwitchOff)
 	log := testenv.Run(t, "mtype", "-i", teststick.BootPartition(stick.Path), "::"+layout.LogFile)
@@ -94,16 +94,38 @@ func TestLongStickFillsUp(t *testing.T) {
 	expect(t, testcli.New(t, stick).Run("log", teststick.Parcel), "suspended")
 }
 
+func TestLongUEFIGuestSuspendedUnderEmulationBootsAfresh(t *testing.T) {
+	testenv.Long(t)
+	stick := teststick.New(t)
+	image, err := testguest.UEFIImage(t.Context())
+	must(t, err)
+	stick.Run("import", "--memory", "256M", "modern", image)
+	desktop := stick.Start("run", false, "--emulate", "modern")
+	desktop.Until("the guest prints", func() bool { return desktop.Console.Transcript() != "" })
+	desktop.Stop()
+
+	pc := bootInspected(t, emulatedpc.Config{Stick: stick.Path, StickBus: emulatedpc.UAS})
+	pc.Say(dialog.Passphrase, testcli.Passphrase)
+	expect(t, pc.Say(dialog.Parcel, "modern"), teststick.Parcel)
+	expect(t, pc.Say(dialog.CannotResume, dialog.Boot), "under emulation", "stays on the stick")
+	pc.Run(nil)
+	pc.Guest("ls /sys/firmware/efi")
+	expect(t, pc.Log(), ": uas")
+	pc.Save()
+	if log := stick.Run("log", "modern"); strings.Count(log, "suspended") != 2 {
+		t.Errorf("the parcel lacks one of its two suspended versions:\n%s", log)
+	}
+}
+
 func TestLongPCWithoutVirtualisationSaysHowToSwitchItOn(t *testing.T) {
 	testenv.Long(t)
 	stick := teststick.New(t)
 	pc := person{teststick.Boot(t, emulatedpc.Config{
-		Stick: stick.Path, StickBus: emulatedpc.UAS, CPU: "Nehalem", Screen: emulatedpc.HiddenScreen,
+		Stick: stick.Path, CPU: "Nehalem", Screen: emulatedpc.HiddenScreen,
 	}), t}
 	pc.Say(dialog.Layout, "")
 	pc.Say(dialog.Passphrase, testcli.Passphrase)
 	expect(t, pc.read(dialog.NoKVM), "firmware", "BitLocker", "Go on slowly")
-	expect(t, pc.Log(), ": uas")
 	must(t, pc.PressPower())
 	expect(t, pc.read(dialog.Goodbye), "Safe to remove")
 	pc.Must(pc.SwitchOff)

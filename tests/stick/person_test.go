@@ -9,15 +9,14 @@ import (
 	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/dialog"
 	"github.com/transpart/transpart/internal/emulatedpc"
-	"github.com/transpart/transpart/internal/testcli"
 	"github.com/transpart/transpart/internal/teststick"
 )
 
 func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
+	t.Parallel()
 	stick := teststick.New(t)
 	// The accent is a character of its own here. The console's keyboard composes it.
-	t.Setenv("TRANSPART_NEW_PASSPHRASE", "cafe\u0301 zu")
-	stick.Run("passwd")
+	stick.Run("passwd", "--new-passphrase-file", writeFile(t, "cafe\u0301 zu\n"))
 
 	first := person{teststick.Boot(t, emulatedpc.Config{
 		Firmware: emulatedpc.UEFI, Stick: stick.Path, Screen: emulatedpc.HiddenScreen,
@@ -54,7 +53,7 @@ func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
 	before := fingerprint(t, disk)
 	teststick.Configure(t, stick.Path, "\ufeffLayout = \"DE\"\r\nconsent = \"yes\"\r\n")
 	second := person{teststick.Boot(t, emulatedpc.Config{
-		Firmware: emulatedpc.SecureBoot, Stick: stick.Path, Screen: emulatedpc.HiddenScreen,
+		Firmware: emulatedpc.SecureBoot, CPU: emulatedpc.OtherCPU(), Stick: stick.Path, Screen: emulatedpc.HiddenScreen,
 		Disks: []emulatedpc.Disk{{Path: disk, Bus: emulatedpc.NVMe}},
 	}), t}
 	second.read(dialog.Passphrase)
@@ -78,9 +77,7 @@ func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
 		t.Error("the sleeping PC's disk has changed")
 	}
 
-	t.Setenv("TRANSPART_NEW_PASSPHRASE", testcli.Passphrase)
-	stick.Run("passwd", "--passphrase-file", writeFile(t, "café zu\r\n"))
-	stick.Run("verify")
+	stick.Run("verify", "--passphrase-file", writeFile(t, "café zu\r\n"))
 }
 
 // showsGuest looks for text in the top quarter of a screen that is not the appliance's.

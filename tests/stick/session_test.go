@@ -21,6 +21,7 @@ func storePartition(stick string) string { return fmt.Sprint(stick, "?offset=", 
 
 // One session meets all of this, since each boot is slow.
 func TestEventfulSession(t *testing.T) {
+	t.Parallel()
 	stick, other := teststick.New(t), filepath.Join(t.TempDir(), "other.img")
 	testenv.Run(t, teststick.Binary(t), "stick", "--empty", "--out", other, "--size", "420M")
 	teststick.Configure(t, stick.Path, "checkpoint = \"2s\"\nswapp = \"1G\"\n")
@@ -52,7 +53,7 @@ func TestEventfulSession(t *testing.T) {
 	pc.Run(nil)
 
 	t.Log("QEMU is unprivileged, and has and can get no disk.")
-	expect(t, pc.inside("qemu=$(pgrep qemu-system); cat /proc/$qemu/status"),
+	expect(t, pc.inside("qemu=$(pidof qemu-system-x86_64); cat /proc/$qemu/status"),
 		"Uid:\t65534\t65534\t65534\t65534", "Gid:\t65534\t65534\t65534\t65534", "CapPrm:\t0000000000000000", "NoNewPrivs:\t1", "Seccomp:\t2")
 	if open := pc.inside("ls -lL /proc/$qemu/fd/ | grep ^b; ls -l /proc/$qemu/fd/ | grep -e /run/stick -e /run/cache; true"); open != "" {
 		t.Errorf("QEMU has these open:\n%s", open)
