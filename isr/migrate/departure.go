@@ -273,14 +273,17 @@ func (d *departure) hashOf(ctx context.Context, block int64, buffer []byte) (sto
 // copyAhead sends as much of the disk as the mode wants sent while the guest runs.
 func (d *departure) copyAhead(ctx context.Context, p *peer, ahead *sender) error {
 	d.meter.enter(Copying)
-	if d.request.Mode == Post {
+	if !d.isPre() {
 		// QEMU looks at the partition table as it starts.
 		if err := ahead.send(ctx, p, d.tracker.take(spanAt(0, pageSize)), false); err != nil {
 			return err
 		}
-		return ahead.giveHeadStart(ctx, p)
+		if d.request.Mode == Post {
+			return ahead.giveHeadStart(ctx, p)
+		}
+		return ahead.passButForHottest(ctx, p)
 	}
-	if err := ahead.pass(ctx, p); err != nil || !d.isPre() {
+	if err := ahead.pass(ctx, p); err != nil {
 		return err
 	}
 	d.meter.enter(Converging)

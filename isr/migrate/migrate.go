@@ -26,10 +26,11 @@ type Mode string
 const (
 	// Pre, like the empty value, sends all of the disk before the switch.
 	Pre Mode = "pre"
-	// Post switches first, after a second at most for the blocks that are read
+	// Post switches first, after two seconds at most for the blocks that are read
 	// most. Reads of what has not arrived wait for the source.
 	Post Mode = "post"
-	// Hybrid sends the disk once, switches, and then sends what changed meanwhile.
+	// Hybrid sends the disk once, but for the few blocks that are written most. It
+	// switches, and then sends those and what changed meanwhile.
 	Hybrid Mode = "hybrid"
 )
 

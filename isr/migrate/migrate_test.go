@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -26,7 +27,7 @@ func attachNew(t testing.TB, disk []byte, args ...string) (testcli.Store, *testc
 }
 
 func TestDiskArrivesUnderLoad(t *testing.T) {
-	for _, c := range []struct{ mode, order string }{{"pre", "history"}, {"post", "history"}, {"hybrid", "history"}, {"hybrid", "sequential"}} {
+	for _, c := range []struct{ mode, order string }{{"pre", "history"}, {"post", "history"}, {"hybrid", "history"}, {"post", "sequential"}} {
 		t.Run(c.mode+" "+c.order, func(t *testing.T) {
 			t.Parallel()
 			disk := oddDisk()
@@ -50,10 +51,29 @@ func TestDiskArrivesUnderLoad(t *testing.T) {
 			if least := float64(summary.Bytes)/(6*mib) - 0.1; summary.Seconds < least {
 				t.Errorf("it took %.1f s, but the rate allows no less than %.1f", summary.Seconds, least)
 			}
-			if c.mode == "pre" && (summary.RemoteReads > 0 || summary.ExtraBytes == 0) || c.mode == "post" && (summary.RemoteReads == 0 || summary.ExtraBytes > int64(len(disk)/4)) {
-				t.Error("pre-copy should cost extra traffic, and post-copy remote reads")
+			switch {
+			case c.mode == "pre" && (summary.RemoteReads > 0 || summary.ExtraBytes == 0):
+				t.Error("pre-copy should cost extra traffic alone")
+			case c.mode == "post" && c.order == "sequential" && (summary.RemoteReads == 0 || summary.ExtraBytes > pageSize):
+				t.Error("post-copy without a head start should cost remote reads alone")
 			}
 		})
+	}
+}
+
+func TestMissGoesAheadOfTheBackgroundCopy(t *testing.T) {
+	t.Parallel()
+	disk := noise(10, 16*mib) // four minutes at this rate
+	_, source := attachNew(t, disk)
+	receiver, address := receive(newStore(t), true)
+	m := startMigrate(t, source, address, "--mode", "post", "--rate", "64K")
+	receiver.Until("the switch", receiver.Serves)
+	last := make([]byte, pageSize)
+	must(t, receiver.Dial().Read(last, int64(len(disk)-pageSize)))
+	wantSame(t, "the last page", last, disk[len(disk)-pageSize:])
+	source.Kill()
+	if said := m.exits(1); strings.Contains(said, "has the whole disk") {
+		t.Errorf("the read waited for all the rest:\n%s", said)
 	}
 }
 

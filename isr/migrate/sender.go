@@ -16,7 +16,9 @@ const (
 	batchTime    = 4 * time.Millisecond
 	largestBatch = 1 << 20
 	// headStart is the longest that a post-copy puts off its switch.
-	headStart = time.Second
+	headStart = 2 * time.Second
+	// leftOver is the longest that it may take to send what a hybrid's first pass leaves out.
+	leftOver = 250 * time.Millisecond
 )
 
 // sender sends the backlog in one scheduler's order. It is for one goroutine.
@@ -65,6 +67,13 @@ func (s *sender) giveHeadStart(ctx context.Context, p *peer) error {
 		left, _ := s.tracker.counts()
 		return s.scheduler.HotLeft() && time.Now().Before(end) && left > all-all/4
 	})
+}
+
+// passButForHottest leaves the few blocks that are written most for after the
+// switch. Much of them would change again before it, and be sent twice.
+func (s *sender) passButForHottest(ctx context.Context, p *peer) error {
+	all, _ := s.tracker.counts()
+	return s.passWhile(ctx, p, func() bool { return !s.scheduler.OnlyHotLeft(min(all/32, s.meter.bytesIn(leftOver))) })
 }
 
 func (s *sender) passWhile(ctx context.Context, p *peer, more func() bool) error {

@@ -100,6 +100,12 @@ func (s *Scheduler) Predicts() bool { return s.predicts }
 // HotLeft reports whether a block of this pass is in a history that predicts.
 func (s *Scheduler) HotLeft() bool { return s.predicts && len(s.blocks.listed) > 0 }
 
+// OnlyHotLeft reports whether all that is left of this pass is in a history
+// that predicts, and is no more than so many bytes.
+func (s *Scheduler) OnlyHotLeft(bytes int64) bool {
+	return s.predicts && len(s.blocks.listed) == len(s.waiting) && int64(len(s.waiting))*s.config.BlockSize <= bytes
+}
+
 // Observe takes in further accesses, each in constant time. They change the
 // order of the pass that is under way.
 func (s *Scheduler) Observe(accesses []history.Access) {

@@ -135,6 +135,23 @@ func TestHotBlocksAndTheirNeighbours(t *testing.T) {
 	}
 }
 
+func TestOnlyHotBlocksAreLeftOut(t *testing.T) {
+	past := accessesTo(true, blockSize, slices.Repeat([]int64{70, 9000, 71}, 100)...)
+	for _, c := range []struct {
+		goal   Goal
+		blocks int64
+		left   []int64
+	}{{FewResends, 100, []int64{70, 71, 9000}}, {FewResends, 0, nil}, {Sequential, 100, nil}} {
+		s := begun(c.goal, past)
+		for more := true; more && !s.OnlyHotLeft(c.blocks*blockSize); {
+			_, more = s.Next()
+		}
+		if left := slices.Sorted(slices.Values(drain(s))); !slices.Equal(left, c.left) {
+			t.Errorf("%+v: left %v", c, left)
+		}
+	}
+}
+
 func TestFallsBackWhenHistoryPredictsNothing(t *testing.T) {
 	for seed := range uint64(10) {
 		random := rand.New(rand.NewPCG(seed, 2))
