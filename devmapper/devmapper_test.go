@@ -19,14 +19,25 @@ import (
 	"github.com/transpart/transpart/internal/testvm"
 )
 
-// The extents are a block or two long, so that every byte of them can be written.
-func TestHundredThousandExtents(t *testing.T) {
+func TestHundredThousandExtents(t *testing.T) { lendHundredThousand(t, 16*mib) }
+
+func TestLongEveryByteOfHundredThousandExtents(t *testing.T) {
+	if !testvm.Inside() {
+		testenv.Long(t)
+	}
+	lendHundredThousand(t, mib)
+}
+
+// lendHundredThousand writes one MiB of each stride of the device. The extents
+// are a block or two long, so that all of them can be written.
+func lendHundredThousand(t *testing.T, stride int64) {
 	random := rand.New(rand.NewPCG(1, 2))
 	var extents []freeblocks.Extent
-	size := int64(blockSize)
+	size, lent := int64(blockSize), int64(0)
 	for range freeblocks.DefaultMaxExtents {
 		length := blockSize * (1 + random.Int64N(16)/15)
 		extents = append(extents, freeblocks.Extent{Disk: "/dev/vda", Offset: size, Length: length})
+		lent += length
 		size += length + blockSize*(1+random.Int64N(16)/15)
 	}
 	if !testvm.Inside() {
@@ -34,8 +45,9 @@ func TestHundredThousandExtents(t *testing.T) {
 		vm := testvm.Boot(t, testvm.Config{Disks: testvm.Disks(image), Modules: testvm.BorrowModules()})
 		vm.RunTest(t)
 		vm.PowerOff(t)
-		if inside := inspect(t, image, "/dev/vda", extents); inside != (outcome{}) {
-			t.Errorf("every lent block should now be ciphertext, but: %+v", inside)
+		inside := inspect(t, image, "/dev/vda", extents)
+		if unwritten := (lent - lent*mib/stride) / blockSize; int64(inside.unchanged) > unwritten || inside.readable+inside.zeroed > 0 {
+			t.Errorf("all but %d lent blocks should now be ciphertext, but: %+v", unwritten, inside)
 		}
 		return
 	}
@@ -45,7 +57,7 @@ func TestHundredThousandExtents(t *testing.T) {
 	if info := testenv.Run(t, "dmsetup", "info", "-c", "--noheadings", "-o", "segments", extentsName); strings.TrimSpace(info) != "100000" {
 		t.Errorf("dmsetup counts %s targets", info)
 	}
-	writeAndReadBack(t, device)
+	writeAndReadBackPieces(t, device, stride)
 }
 
 const smallDisk = 32 * mib

@@ -30,8 +30,8 @@ func fill(buffer []byte, mark string, offset int64) {
 	}
 }
 
-// inPieces calls do for a device's bytes, through a buffer that suits O_DIRECT.
-func inPieces(t *testing.T, path string, flags int, size int64, do func(file *os.File, piece []byte, offset int64) error) {
+// inPieces calls do for the first MiB of each stride of a device, through a buffer that suits O_DIRECT.
+func inPieces(t *testing.T, path string, flags int, size, stride int64, do func(file *os.File, piece []byte, offset int64) error) {
 	t.Helper()
 	file, err := os.OpenFile(path, flags, 0o600)
 	if err != nil {
@@ -43,16 +43,16 @@ func inPieces(t *testing.T, path string, flags int, size int64, do func(file *os
 		t.Fatal(err)
 	}
 	defer func() { _ = unix.Munmap(buffer) }()
-	for offset := int64(0); offset < size; offset += mib {
+	for offset := int64(0); offset < size; offset += stride {
 		if err := do(file, buffer[:min(mib, size-offset)], offset); err != nil {
 			t.Fatalf("%s at %d: %v", path, offset, err)
 		}
 	}
 }
 
-func writeMarked(t *testing.T, path string, flags int, size int64, mark string) {
+func writeMarked(t *testing.T, path string, flags int, size, stride int64, mark string) {
 	t.Helper()
-	inPieces(t, path, os.O_WRONLY|flags, size, func(file *os.File, piece []byte, offset int64) error {
+	inPieces(t, path, os.O_WRONLY|flags, size, stride, func(file *os.File, piece []byte, offset int64) error {
 		fill(piece, mark, offset)
 		_, err := file.WriteAt(piece, offset)
 		return err
@@ -62,16 +62,21 @@ func writeMarked(t *testing.T, path string, flags int, size int64, mark string) 
 func ownerImage(t *testing.T, size int64) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "owner.img")
-	writeMarked(t, path, os.O_CREATE, size, ownerMark)
+	writeMarked(t, path, os.O_CREATE, size, mib, ownerMark)
 	return path
 }
 
 // writeAndReadBack goes over the whole device, past the page cache.
 func writeAndReadBack(t *testing.T, device *Device) {
 	t.Helper()
-	writeMarked(t, device.Path, unix.O_DIRECT, device.Size, borrowerMark)
+	writeAndReadBackPieces(t, device, mib)
+}
+
+func writeAndReadBackPieces(t *testing.T, device *Device, stride int64) {
+	t.Helper()
+	writeMarked(t, device.Path, unix.O_DIRECT, device.Size, stride, borrowerMark)
 	want := make([]byte, mib)
-	inPieces(t, device.Path, os.O_RDONLY|unix.O_DIRECT, device.Size, func(file *os.File, piece []byte, offset int64) error {
+	inPieces(t, device.Path, os.O_RDONLY|unix.O_DIRECT, device.Size, stride, func(file *os.File, piece []byte, offset int64) error {
 		fill(want[:len(piece)], borrowerMark, offset)
 		if _, err := file.ReadAt(piece, offset); err != nil {
 			return err

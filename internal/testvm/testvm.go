@@ -89,7 +89,7 @@ func Boot(t testing.TB, config Config) *VM {
 }
 
 func (c Config) modules() []string {
-	modules := []string{"crc32c_generic", "ext4"}
+	modules := []string{"virtio_pci", "crc32c_generic", "ext4"}
 	if !c.Bare {
 		modules = append(modules, "9pnet_virtio", "9p")
 	}

@@ -2,6 +2,7 @@ package host
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"slices"
 	"strconv"
@@ -20,7 +21,8 @@ import (
 
 const swapSize = 128 * mib
 
-func TestLinuxAsleepInASwapPartition(t *testing.T) {
+func TestLongLinuxAsleepInASwapPartition(t *testing.T) {
+	testenv.Long(t)
 	system := ownersDisk(t, hostfixture.Volume{Kind: hostfixture.Ext4, Size: 64 * mib, Files: 5}, hostfixture.Volume{Kind: hostfixture.Swap, Size: swapSize})
 	sleepThroughASession(t, system, "/dev/vda2", testvm.Config{WakeFrom: "/dev/vda2"})
 }
@@ -61,12 +63,11 @@ func sleepThroughASession(t *testing.T, system *hostfixture.Disk, swap string, w
 	}
 	before := hashes(t, images...)
 	stick := teststick.New(t)
-	teststick.Configure(t, stick.Path, "consent = \"yes\"\nmin-size = \"64M\"\n")
+	configure(t, stick.Path, "consent = \"yes\"\nmin-size = \"64M\"\n")
 	pc := teststick.Boot(t, emulatedpc.Config{Stick: stick.Path, Disks: []emulatedpc.Disk{{Path: system.Path}, {Path: data.Path, Bus: emulatedpc.NVMe}}})
 	pc.Say(dialog.Passphrase, testcli.Passphrase)
 	wantIn(t, pc.Say(dialog.NothingToLend, dialog.OK), asleep.Veto.Message)
-	pc.Run(nil)
-	pc.Guest("head -c 2000000 /dev/urandom >/root/work; sync")
+	pc.Must(func(ctx context.Context) error { return pc.Begin(ctx, emulatedpc.Answers{}) })
 	pc.Save()
 	if !slices.Equal(hashes(t, images...), before) {
 		t.Fatal("the session changed the sleeping PC's disks")

@@ -13,6 +13,7 @@ import (
 
 	"github.com/transpart/transpart/freeblocks"
 	"github.com/transpart/transpart/internal/hostfixture"
+	"github.com/transpart/transpart/internal/teststick"
 	"github.com/transpart/transpart/internal/testvm"
 )
 
@@ -87,4 +88,10 @@ func ownersDisk(t *testing.T, volumes ...hostfixture.Volume) *hostfixture.Disk {
 	disk, err := hostfixture.Make(t.Context(), filepath.Join(t.TempDir(), "disk.img"), hostfixture.Spec{Table: hostfixture.GPT, Volumes: volumes})
 	must(t, err)
 	return disk
+}
+
+// configure also names a keyboard, so that the passphrase is the first question.
+func configure(t *testing.T, stick, settings string) {
+	t.Helper()
+	teststick.Configure(t, stick, "layout = \"us\"\n"+settings)
 }

@@ -30,7 +30,7 @@ func TestLongGuestMovesBetweenTwoPCs(t *testing.T) {
 	port := freePort(t)
 	boot := func(kind hostfixture.Kind, settings, forward string) (testcli.Store, *hostfixture.Disk, *teststick.PC) {
 		stick, disk := teststick.New(t), ownersDisk(t, hostfixture.Volume{Kind: kind, Size: 1200 * mib, Files: 20})
-		teststick.Configure(t, stick.Path, settings)
+		configure(t, stick.Path, settings)
 		return stick, disk, teststick.Boot(t, emulatedpc.Config{
 			Stick: stick.Path, Disks: []emulatedpc.Disk{{Path: disk.Path}}, Network: "user,model=virtio-net-pci,restrict=on," + forward,
 		})

@@ -38,7 +38,7 @@ func newUnluckyPC(t *testing.T, seed uint64) *unluckyPC {
 		hostfixture.Volume{Kind: hostfixture.NTFS, Size: 160 * mib, Files: 30},
 		hostfixture.Volume{Kind: hostfixture.Ext4, Size: 500 * mib, Files: 30},
 		hostfixture.Volume{Kind: hostfixture.Swap, Size: 128 * mib})
-	teststick.Configure(t, u.stick, "checkpoint = \"1s\"\nmin-size = \"512M\"\n")
+	configure(t, u.stick, "checkpoint = \"1s\"\nmin-size = \"512M\"\n")
 	return u
 }
 
@@ -70,13 +70,8 @@ const churn = `[ -e /tmp/churning ] || (touch /tmp/churning; while :; do for d i
 
 // work writes a file, and returns once a checkpoint with it has been reported, while the guest goes on writing.
 func (u *unluckyPC) work(pc *teststick.PC) {
-	pc.Run(nil)
-	for name, sum := range u.saved {
-		wantIn(u.t, pc.Guest("md5sum "+name), sum)
-	}
 	name := fmt.Sprint("/root/work", len(u.saved))
 	sum := pc.Guest("head -c 400000 /dev/urandom | tee " + name + " | md5sum; sync")[:2*md5.Size]
-	pc.Guest(churn)
 	// The next report may be of a checkpoint that began before the file was written.
 	reports := func() int { return strings.Count(pc.Log(), "checkpoint saved") }
 	goal := reports() + 2
@@ -97,7 +92,9 @@ func (u *unluckyPC) checkStick() (latest string) {
 	testenv.Run(t, "cp", "--sparse=always", u.stick, stick.Path)
 	stick.Run("verify")
 	stick.Run("export", teststick.Parcel, guest)
-	root := fmt.Sprint(guest, "?offset=", testguest.RootOffset)
+	// e2fsck forgets an offset when it opens the filesystem again after its journal.
+	root := filepath.Join(dir, "root")
+	testenv.Run(t, "dd", "if="+guest, "of="+root, "bs=1M", "conv=sparse", "iflag=skip_bytes", fmt.Sprint("skip=", testguest.RootOffset))
 	// Replaying the journal, as a mount would, must leave nothing to repair.
 	replay := exec.Command(testenv.Tool(t, "e2fsck"), "-p", root)
 	if output, _ := replay.CombinedOutput(); replay.ProcessState.ExitCode() > 1 {
@@ -112,16 +109,32 @@ func (u *unluckyPC) checkStick() (latest string) {
 	return stick.Run("list")
 }
 
-// Each round has five accidents in two boots, and can be run alone: -run TestLongTwentyAccidents/2.
+// Each round is one boot with four accidents, and can be run alone: -run TestLongTwentyAccidents/2.
 func TestLongTwentyAccidents(t *testing.T) {
 	testenv.Long(t)
 	u := newUnluckyPC(t, 1)
-	for round := range 4 {
+	for round := range 5 {
 		passed := t.Run(fmt.Sprint(round+1), func(t *testing.T) {
 			u.t = t
 			before := hashes(t, u.disk.Path)
-			u.failInSession()
-			u.failInSuspend()
+			pc := u.boot()
+			pc.Run(nil)
+			for name, sum := range u.saved {
+				wantIn(t, pc.Guest("md5sum "+name), sum)
+			}
+			pc.Guest(churn)
+			u.work(pc)
+			u.unplugInSession(pc)
+			u.unplugInSession(pc)
+			if round%2 == 0 {
+				pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, dialog.Suspend) })
+				pc.See(dialog.Saving)
+				u.unplug(pc, "suspend", 2*time.Second)
+				u.cutPower(pc, "suspend", 10*time.Second)
+			} else {
+				u.unplugInSession(pc)
+				u.cutPower(pc, "the session", 3*time.Second)
+			}
 			if slices.Equal(hashes(t, u.disk.Path), before) {
 				t.Error("the sessions wrote nothing to the owner's disk, so they prove nothing about it")
 			}
@@ -132,26 +145,10 @@ func TestLongTwentyAccidents(t *testing.T) {
 	}
 }
 
-func (u *unluckyPC) failInSession() {
-	pc := u.boot()
-	u.work(pc)
-	u.unplugInSession(pc)
-	u.cutPower(pc, "the session", 3*time.Second)
-}
-
-func (u *unluckyPC) failInSuspend() {
-	pc := u.boot()
-	u.work(pc)
-	u.unplugInSession(pc)
-	pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, dialog.Suspend) })
-	pc.See(dialog.Saving)
-	u.unplug(pc, "suspend", 2*time.Second)
-	u.cutPower(pc, "suspend", 10*time.Second)
-}
-
 // unplugInSession also shows that saving goes on once the stick is back.
 func (u *unluckyPC) unplugInSession(pc *teststick.PC) {
 	u.unplug(pc, "the session", 3*time.Second)
+	pc.Run(nil)
 	u.work(pc)
 }
 

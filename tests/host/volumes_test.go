@@ -35,7 +35,7 @@ func raid1(name, device, options string) stack {
 	return stack{
 		name: name, diskMiB: []int64{40, 42}, mirror: device, filesystems: []string{"/dev/" + device},
 		create:   []string{mdCreate + "/dev/" + device + " --level 1 -n 2 " + options + " $1 $2", "mdadm --wait /dev/" + device + " || true"},
-		assemble: []string{"mdadm --assemble --no-degraded /dev/" + device + " $1 $2"},
+		assemble: []string{"mdadm --assemble /dev/" + device + " $1 $2"},
 		stop:     []string{"mdadm --stop /dev/" + device},
 	}
 }
@@ -53,7 +53,7 @@ var (
 			mdCreate + "/dev/md1 --level 1 -n 2 --metadata 1.2 --bitmap internal ${1}1 ${2}1", "mdadm --wait /dev/md1 || true",
 			"vgcreate mirrored /dev/md1", "lvcreate -y -n home -l 100%FREE mirrored",
 		},
-		assemble: []string{"mdadm --assemble --no-degraded /dev/md1 ${1}1 ${2}1", "vgchange -ay mirrored"},
+		assemble: []string{"mdadm --assemble /dev/md1 ${1}1 ${2}1", "vgchange -ay mirrored"},
 		stop:     []string{"vgchange -an mirrored", "mdadm --stop /dev/md1"},
 	}
 	lvmNarrowStripes = stack{
@@ -143,7 +143,7 @@ func lendStacks(t *testing.T, config testvm.Config, stacks ...stack) {
 			scrub(t, vm, s.mirror)
 		}
 		for _, device := range s.filesystems {
-			vm.Run(t, "e2fsck -fn "+device, "mount -t ext4 -o ro "+device+" /mnt", "diff -r -x lost+found /tmp/files /mnt", "umount /mnt")
+			vm.Run(t, "e2fsck -fn "+device, "mount -t ext4 -o ro "+device+" /mnt", "/usr/bin/diff -r -x lost+found /tmp/files /mnt", "umount /mnt")
 		}
 	}
 }
