@@ -80,17 +80,18 @@ const (
 func (c Config) arguments(dir string) ([]string, error) {
 	args := []string{
 		"-nodefaults", "-no-user-config", "-no-reboot", "-name", "TransPart",
-		"-machine", "q35", "-smp", "2", "-m", fmt.Sprint(cmp.Or(c.Memory, defaultMemory) / bytesize.MiB),
+		"-machine", "q35", "-m", fmt.Sprint(cmp.Or(c.Memory, defaultMemory) / bytesize.MiB),
 		"-qmp", "unix:" + escape(filepath.Join(dir, "qmp")) + ",server=on,wait=off",
 		"-chardev", "stdio,id=serial,signal=off", "-serial", "chardev:serial", "-serial", "file:" + filepath.Join(dir, "log"),
 		"-nic", cmp.Or(c.Network, "none"),
 		"-device", "qemu-xhci,id=usb3,p2=8,p3=8",
 	}
 	if hasKVM() {
-		args = append(args, "-accel", "kvm", "-cpu", cmp.Or(c.CPU, "host"))
+		args = append(args, "-accel", "kvm", "-smp", "2", "-cpu", cmp.Or(c.CPU, "host"))
 	} else {
-		// The emulated CPU has AMD's virtualisation, so the appliance gets KVM.
-		args = append(args, "-accel", "tcg,thread=multi", "-cpu", cmp.Or(c.CPU, "max"))
+		// The emulated CPU has AMD's virtualisation, so the appliance gets KVM. There
+		// is one: before QEMU 8.1, a second could run code that Linux had just patched, and crash it.
+		args = append(args, "-accel", "tcg", "-cpu", cmp.Or(c.CPU, "max"))
 	}
 	if c.Screen != NoScreen {
 		args = append(args, "-device", "VGA", "-device", "usb-kbd", "-device", "usb-tablet")
