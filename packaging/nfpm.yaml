@@ -18,8 +18,10 @@ depends:
   - qemu-utils
   - ovmf
   - e2fsprogs
+  - mount
   - mtools
 recommends:
+  - ca-certificates
   - qemu-system-gui
 contents:
   - src: build/deb/usr
