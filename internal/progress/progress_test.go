@@ -1,9 +1,13 @@
 package progress
 
 import (
+	"io"
 	"os"
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/creack/pty"
 )
 
 func TestALineFitsItsTerminal(t *testing.T) {
@@ -33,5 +37,27 @@ func TestNothingIsDrawnIntoAFile(t *testing.T) {
 	bar.Done()
 	if info, err := file.Stat(); err != nil || info.Size() > 0 {
 		t.Errorf("something was drawn: %v", err)
+	}
+}
+
+func TestATerminalGetsColourUnlessNoColorIsSet(t *testing.T) {
+	t.Setenv("TERM", "xterm")
+	defer func(stderr *os.File) { os.Stderr = stderr }(os.Stderr)
+	for value, coloured := range map[string]bool{"": true, "1": false} {
+		t.Setenv("NO_COLOR", value)
+		screen, terminal, err := pty.Open()
+		if err != nil {
+			t.Fatal(err)
+		}
+		os.Stderr = terminal
+		bar := New("Saving")
+		bar.drawn = time.Time{}
+		bar.Set(1, 2)
+		terminal.Close()
+		drawn, _ := io.ReadAll(screen) // a closed terminal ends with an error
+		screen.Close()
+		if !strings.Contains(string(drawn), "#####") || strings.Contains(string(drawn), "\x1b[32m") != coloured {
+			t.Errorf("NO_COLOR=%s drew %q", value, drawn)
+		}
 	}
 }
