@@ -23,12 +23,12 @@ func openFile(b *testing.B, path string) *os.File {
 
 // BenchmarkChunkSize gives what a disk of programs takes at each size of chunk.
 func BenchmarkChunkSize(b *testing.B) {
-	disk, s := openFile(b, programDisk(b, b.TempDir())), open(b, b.TempDir())
-	for _, size := range []int{16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10} {
-		chunk, seen, stored := make([]byte, size), map[Hash]bool{{}: true}, 0
-		for offset := int64(0); offset < programDiskSize; offset += int64(size) {
-			_, err := disk.ReadAt(chunk, offset)
-			check(b, err)
+	s := open(b, b.TempDir())
+	disk, err := os.ReadFile(programDisk(b, b.TempDir()))
+	check(b, err)
+	for _, size := range []int{16 << 10, 64 << 10, 256 << 10} {
+		seen, stored := map[Hash]bool{{}: true}, 0
+		for chunk := range slices.Chunk(disk, size) {
 			if h := sum(chunk); !seen[h] {
 				seen[h] = true
 				stored += len(s.sealBlob(nil, chunk)) + 2*entrySize + len(h)
