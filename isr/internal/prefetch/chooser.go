@@ -16,7 +16,7 @@ const (
 
 const (
 	// A larger step raises the hit ratio, but each miss waits longer behind it.
-	minAmount, maxGuess = 6, 12
+	minAmount = 8
 	// MaxAmount is the most chunks of one step, which is all that a miss can wait behind.
 	MaxAmount = 16
 
@@ -46,7 +46,7 @@ type target struct {
 
 // NewChooser returns a Chooser that has seen no read.
 func NewChooser(layers *Layers) *Chooser {
-	return &Chooser{layers: layers, targets: make([]target, layers.count()), winner: noTarget, amount: MaxAmount / 2}
+	return &Chooser{layers: layers, targets: make([]target, layers.count()), winner: noTarget, amount: (minAmount + MaxAmount) / 2}
 }
 
 // Read counts a read of the guest, which ended in the given chunk.
@@ -112,7 +112,7 @@ func (c *Chooser) EndSlice(now Conditions) {
 		now.Throughput = c.last.Throughput
 	}
 	trend := (growth(c.last.Throughput, now.Throughput) + growth(float64(c.last.Misses), float64(now.Misses))) / 2
-	c.amount = min(max(c.amount+(maxGuess-minAmount)/2*math.Tanh(trend), minAmount), maxGuess)
+	c.amount = min(max(c.amount+(MaxAmount-minAmount)/2*math.Tanh(trend), minAmount), MaxAmount)
 	c.last = now
 }
 

@@ -4,8 +4,8 @@ import "slices"
 
 // The figures come from replaying a Debian guest's boots and launches.
 const (
-	ahead  = 64
-	behind = 16
+	ahead  = 128
+	behind = 32
 	// maxPlaces is how many reads are remembered while their surroundings are missing.
 	maxPlaces = 512
 )

@@ -175,7 +175,7 @@ func TestSurroundingsGoBeforeTheLayer(t *testing.T) {
 		fetched[chunk] = true
 	}
 	var jumps []int64
-	for next := int64(-1); len(fetched) < 200; {
+	for next := int64(-1); len(jumps) < 5; {
 		run, _ := n.Next(func(chunk int64) bool { return fetched[chunk] }, false)
 		if run.First != next {
 			jumps = append(jumps, run.First)
