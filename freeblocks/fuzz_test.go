@@ -22,6 +22,7 @@ const fuzzSector = 512
 type specimen struct {
 	size    int64
 	sectors map[int64][]byte
+	numbers []int64 // of the sectors, in order
 	// targets are the sectors that a scan reads.
 	targets []int64
 	// changes are the bytes that differ in this run, and read counts its work.
@@ -39,6 +40,7 @@ func newSpecimen(t testing.TB, i image) *specimen {
 			}
 		}
 	}
+	s.numbers = slices.Sorted(maps.Keys(s.sectors))
 	return s
 }
 
@@ -49,12 +51,15 @@ func (s *specimen) ReadAt(buffer []byte, offset int64) (int, error) {
 		panic("a read outside the disk, or reads without end")
 	}
 	clear(buffer)
-	for n := offset / fuzzSector; n*fuzzSector < end; n++ {
-		if sector := s.sectors[n]; sector != nil {
-			copy(buffer[max(0, n*fuzzSector-offset):], sector[max(0, offset-n*fuzzSector):])
-			if s.noting != nil && !bytes.Contains(sector, filler(16)) && bytes.Count(sector, []byte{0xFF}) < fuzzSector {
-				s.noting[n] = true
-			}
+	first, _ := slices.BinarySearch(s.numbers, offset/fuzzSector)
+	for _, n := range s.numbers[first:] {
+		if n*fuzzSector >= end {
+			break
+		}
+		sector := s.sectors[n]
+		copy(buffer[max(0, n*fuzzSector-offset):], sector[max(0, offset-n*fuzzSector):])
+		if s.noting != nil && !bytes.Contains(sector, filler(16)) && bytes.Count(sector, []byte{0xFF}) < fuzzSector {
+			s.noting[n] = true
 		}
 	}
 	for at, value := range s.changes {
