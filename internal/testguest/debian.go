@@ -115,6 +115,8 @@ func bootstrap(ctx context.Context, tree, downloads string) error {
 	return errors.Join(
 		os.WriteFile(filepath.Join(etc, "fstab"), []byte("LABEL="+rootLabel+" / ext4 defaults 0 1\n"), 0o644),
 		os.WriteFile(filepath.Join(etc, "hostname"), []byte("debian\n"), 0o644),
+		// Emulated on a busy machine, a boot outlasts systemd's usual patience, and ends with no login prompt.
+		os.WriteFile(filepath.Join(etc, "systemd", "system.conf"), []byte("[Manager]\nDefaultDeviceTimeoutSec=1h\nDefaultTimeoutStartSec=1h\n"), 0o644),
 		// These two describe the builder's network.
 		os.WriteFile(filepath.Join(etc, "resolv.conf"), nil, 0o644),
 		os.WriteFile(filepath.Join(etc, "apt", "sources.list"), nil, 0o644),

@@ -142,7 +142,7 @@ func TestLongInstallFromCD(t *testing.T) {
 	p := newParcel(t)
 	cd, err := testguest.InstallerImage(p.ctx)
 	p.ok(err)
-	p.do("create", parcelName, "--size", "32G", "--memory", testguest.Memory)
+	p.do("create", parcelName, "--size", "32G", "--memory", testguest.Memory, "--cpus", "1")
 	g := p.run("--cdrom", cd, parcelName)
 	_, err = g.WaitFor(p.ctx, testguest.Installed)
 	p.ok(err)
