@@ -10,7 +10,6 @@ import (
 
 	"github.com/transpart/transpart/initramfs/internal/display"
 	"github.com/transpart/transpart/initramfs/internal/power"
-	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/dialog"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/session"
@@ -52,10 +51,15 @@ func (a *appliance) startLoading(ctx context.Context) (*task[*machine.Guest], er
 	}
 	for {
 		loading, err := a.prepare(ctx)
-		if err == nil {
+		switch {
+		case err == nil:
 			return loading, nil
+		case errors.Is(err, store.ErrFull) && !a.config.NoReserve:
+			err = a.overcomeFullStore(ctx)
+		default:
+			err = a.overcome(ctx, err)
 		}
-		if err := a.overcome(ctx, err); err != nil {
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -114,9 +118,6 @@ func (a *appliance) prepare(ctx context.Context) (*task[*machine.Guest], error) 
 
 // overcome offers a way round an obstacle, and notes the choice in the guest's configuration.
 func (a *appliance) overcome(ctx context.Context, obstacle error) error {
-	if errors.Is(obstacle, store.ErrFull) && !a.config.NoReserve {
-		return a.overcomeFullStore(ctx)
-	}
 	cannot, ok := errors.AsType[*machine.ResumeError](obstacle)
 	if !ok || a.config.ColdBoot {
 		return &failure{"The guest cannot start", obstacle, "Your parcel is unchanged. Try another PC."}
@@ -133,24 +134,6 @@ func (a *appliance) overcome(ctx context.Context, obstacle error) error {
 	}
 	answer, err := a.decide(ctx, page)
 	a.config.ColdBoot, a.config.Emulate = answer == dialog.Boot, answer == dialog.Emulate
-	return err
-}
-
-func (a *appliance) overcomeFullStore(ctx context.Context) error {
-	free, _ := a.store.Free()
-	answer, err := a.dialog.Ask(ctx, dialog.Page{
-		ID: dialog.StoreFull, Tone: dialog.Warning, Title: "The stick is full",
-		Text: []string{
-			"It has " + bytesize.Size(free).String() + " free, which may be too little to suspend a guest with " +
-				bytesize.Size(a.session.Version().Machine.Memory).String() + " of memory.",
-			"Free space on a Linux PC with `transpart prune` or `transpart remove`, or copy the store to a larger stick with `transpart stick`.",
-		},
-		Choices: []dialog.Choice{switchOff, {Key: dialog.Boot, Label: "Start anyway, and perhaps not be able to save"}},
-	})
-	if answer == switchOff.Key {
-		return errLeft
-	}
-	a.config.NoReserve = true
 	return err
 }
 

@@ -37,6 +37,10 @@ func (a *appliance) chooseParcel(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	return a.openParcel(ctx, name)
+}
+
+func (a *appliance) openParcel(ctx context.Context, name string) error {
 	ref, err := a.askRecovery(ctx, name)
 	if err != nil {
 		return err

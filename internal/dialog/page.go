@@ -30,6 +30,7 @@ const (
 	Parcel         ID = "parcel"
 	Recovery       ID = "recovery"
 	StoreFull      ID = "store-full"
+	Pruning        ID = "pruning"
 	NoKVM          ID = "no-virtualisation"
 	Scanning       ID = "scanning"
 	Consent        ID = "consent"
@@ -74,6 +75,7 @@ const (
 	Receive  = "+receive" // no parcel has this name
 	NoParcel = "+none"
 	Pull     = "pull"
+	Prune    = "prune"
 	DiskOnly = "disk"
 	PowerOff = "off"
 )

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/dialog"
 	"github.com/transpart/transpart/internal/emulatedpc"
 	"github.com/transpart/transpart/internal/layout"
@@ -92,6 +93,25 @@ func TestLongStickFillsUp(t *testing.T) {
 	pc.See(dialog.Running)
 	pc.Save()
 	expect(t, testcli.New(t, stick).Run("log", teststick.Parcel), "suspended")
+}
+
+func TestLongOldVersionsMakeRoomOnAFullStick(t *testing.T) {
+	testenv.Long(t)
+	store, _ := smallStore(t, 60*bytesize.MiB)
+	for range 2 {
+		store.Run("import", "--memory", "64M", "data", writeFile(t, strings.Repeat("a small disk    ", 4096)))
+	}
+	stick := filepath.Join(t.TempDir(), "stick.img")
+	teststick.Binary(t)
+	store.Run("stick", "--out", stick, "--size", "485M")
+	pc := bootInspected(t, emulatedpc.Config{Stick: stick})
+	pc.Say(dialog.Passphrase, testcli.Passphrase)
+	expect(t, pc.Say(dialog.StoreFull, dialog.Prune), "old versions for good (1)")
+	pc.Must(func(ctx context.Context) error { return pc.Begin(ctx, emulatedpc.Answers{}) })
+	pc.Save()
+	if log := testcli.New(t, stick).Run("log", "data"); strings.Count(log, "imported") != 2 || !strings.Contains(log, "suspended") {
+		t.Errorf("two imports and the suspend should be left:\n%s", log)
+	}
 }
 
 func TestLongUEFIGuestSuspendedUnderEmulationBootsAfresh(t *testing.T) {
