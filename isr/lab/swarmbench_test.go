@@ -2,6 +2,8 @@ package lab_test
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -74,8 +76,17 @@ func childSeconds() float64 {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano()).Seconds()
 }
 
+func peakMemory(b *testing.B, pid int) (bytes int64) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	must(b, err)
+	_, rest, _ := strings.Cut(string(status), "VmHWM:")
+	_, err = fmt.Sscan(rest, &bytes)
+	must(b, err)
+	return bytes << 10
+}
+
 func bootSwarm(b *testing.B, pcs int, s testcli.Store, requests []testtrace.Request) outcome {
-	r := newRoom(b, pcs, linkRate, linkRate)
+	r, s := newRoom(b, pcs, linkRate, linkRate), s.For(b)
 	r.serve(s)
 	used, began := childSeconds(), time.Now()
 	attached := r.attach(s, r.pcs, "guest")
@@ -83,14 +94,15 @@ func bootSwarm(b *testing.B, pcs int, s testcli.Store, requests []testtrace.Requ
 		attached[pc].Until("its socket exists", attached[pc].Serves)
 		return attached[pc].Dial()
 	})
-	var peers int64
+	var peers, memory int64
 	for i, pc := range attached {
-		peers += r.pcs[i].sent()
+		peers, memory = peers+r.pcs[i].sent(), memory+peakMemory(b, pc.Process.Pid)
 		if pc.Stop(); testing.Verbose() && i < 3 {
 			fmt.Println(strings.TrimSpace(pc.Output()))
 		}
 	}
 	b.ReportMetric(float64(peers)/1e6/float64(pcs), "peer-MB/pc")
+	b.ReportMetric(float64(memory)/1e6/float64(pcs), "rss-MB/pc")
 	b.ReportMetric((childSeconds()-used)/float64(pcs), "cpu-s/pc")
 	return o
 }
@@ -99,9 +111,10 @@ func bootSwarm(b *testing.B, pcs int, s testcli.Store, requests []testtrace.Requ
 func BenchmarkRoom(b *testing.B) {
 	layers, runs := testtrace.Runs(b)
 	image, requests := layers[len(layers)-1], runs[0].Boot
-	learned, fresh := newStore(b), newStore(b)
+	learned := newStore(b)
 	learned.Run("import", "guest", image)
-	fresh.Run("import", "guest", image)
+	fresh := at(learned, filepath.Join(b.TempDir(), "store"))
+	must(b, os.CopyFS(fresh.Path, os.DirFS(learned.Path)))
 	for _, run := range runs[1:] {
 		attached := learned.Attach("--discard", "--prefetch=off", "guest")
 		_, err := testtrace.Replay(attached.Dial(), run.Boot, bootWork)
