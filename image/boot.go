@@ -73,7 +73,7 @@ func readSettings(ctx context.Context, drive *os.File) ([]namedFile, error) {
 	}
 	var files []namedFile
 	for line := range strings.Lines(listing.String()) {
-		if name := path.Base(strings.TrimSpace(line)); settings.IsFileName(name) {
+		if name := path.Base(strings.TrimSpace(line)); settings.IsFileName(name) || strings.EqualFold(name, layout.AuthorityFile) {
 			var content bytes.Buffer
 			if err := readBootFile(ctx, drive, name, &content); err != nil {
 				return nil, err

@@ -160,8 +160,8 @@ func (t Trial) attend(ctx context.Context, pc *emulatedpc.PC) error {
 // awaitSaving confirms the warnings that would cover a headless guest's console. They stay in the output.
 func (t Trial) awaitSaving(ctx context.Context, pc *emulatedpc.PC) error {
 	for {
-		page, err := pc.Await(ctx, dialog.Saving, dialog.NearlyFull, dialog.Notice)
-		if err != nil || page.ID == dialog.Saving {
+		page, err := pc.Await(ctx, dialog.Saving, dialog.Finishing, dialog.NearlyFull, dialog.Notice)
+		if err != nil || page.ID == dialog.Saving || page.ID == dialog.Finishing { // a kiosk saves nothing
 			return err
 		}
 		if t.Passphrase != nil {

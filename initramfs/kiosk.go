@@ -33,7 +33,11 @@ const (
 	kioskFailureTime = 2 * time.Minute
 )
 
-var restartChoice = dialog.Choice{Key: dialog.Restart, Label: "Restart"}
+var (
+	restartChoice = dialog.Choice{Key: dialog.Restart, Label: "Restart"}
+	// endChoice has the key by which a program on the serial port ends any session.
+	endChoice = dialog.Choice{Key: dialog.Suspend, Label: switchOff.Label}
+)
 
 // kioskStory is a session that saves nothing. The next user gets a restarted
 // PC, and so a new key for the borrowed space and the parcel's latest version.
@@ -195,7 +199,7 @@ func (a *appliance) kioskMenu(ctx context.Context, byPowerButton bool) bool {
 	page := dialog.Page{
 		ID: dialog.Menu, Title: a.session.Version().Name,
 		Text:    []string{"This PC is a kiosk: all changes are lost when it restarts or switches off. To keep a file, copy it to a USB drive."},
-		Choices: []dialog.Choice{{Key: dialog.Back, Label: "Back to the guest"}, a.driveChoice(), restartChoice, switchOff},
+		Choices: []dialog.Choice{{Key: dialog.Back, Label: "Back to the guest"}, a.driveChoice(), restartChoice, endChoice},
 	}
 	asking, stop := context.WithCancel(ctx)
 	defer stop()
@@ -215,7 +219,7 @@ func (a *appliance) kioskMenu(ctx context.Context, byPowerButton bool) bool {
 		a.news.notice(sentence(err))
 	}
 	a.restarting = answer == dialog.Restart
-	return a.restarting || answer == dialog.PowerOff || unanswered != nil
+	return a.restarting || answer == endChoice.Key || unanswered != nil
 }
 
 func isKiosk() bool {
@@ -228,7 +232,9 @@ func (a *appliance) finishKiosk(ctx context.Context, err error) {
 	a.dialog.Show(dialog.Page{ID: dialog.Finishing, Title: "Finishing"})
 	a.giveBack()
 	off := errors.Is(err, errLeft) || errors.Is(err, dialog.ErrPowerButton)
-	if err != nil && !off {
+	if err == nil || off {
+		a.dialog.Show(dialog.Page{ID: dialog.Saved, Tone: dialog.Good, Title: "The session is over", Text: []string{"None of its changes stays on this PC."}})
+	} else {
 		log.Printf("failure: %v", err)
 		page := dialog.Page{
 			ID: dialog.Failure, Tone: dialog.Bad, Title: "The session cannot go on", Text: []string{sentence(err)},

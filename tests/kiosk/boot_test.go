@@ -205,7 +205,7 @@ func TestLongWarmPCBootsFromTheNetworkTwice(t *testing.T) {
 
 	second := session(func(pc *teststick.PC, guest func(string) string) {
 		expect(t, guest("ls /root/private 2>&1; true"), "No such file")
-		choose(pc, dialog.PowerOff)
+		pc.Save() // as `transpart try` ends a session
 		awaitEnd(t, pc, "Power down")
 	})
 	if first < float64(len(lesson)) || second >= first/10 {
