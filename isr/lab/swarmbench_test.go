@@ -24,7 +24,7 @@ const (
 	// bootWork is the guest's own work, as a PC with hardware virtualisation would do it.
 	bootWork = 6 * time.Second
 	// largestRoom is what fits into 12 GiB of RAM.
-	largestRoom = 48
+	largestRoom = 64
 )
 
 // outcome is one room's start.
@@ -107,27 +107,42 @@ func bootSwarm(b *testing.B, pcs int, s testcli.Store, requests []testtrace.Requ
 	return o
 }
 
-// BenchmarkRoom replays a real boot on a room of PCs at once.
-func BenchmarkRoom(b *testing.B) {
-	layers, runs := testtrace.Runs(b)
-	image, requests := layers[len(layers)-1], runs[0].Boot
-	learned := newStore(b)
+// publishGuest returns two stores with the image, of which one has learned a profile from the runs.
+func publishGuest(b *testing.B, image string, runs []testtrace.Trace) (learned, fresh testcli.Store) {
+	learned = newStore(b)
 	learned.Run("import", "guest", image)
-	fresh := at(learned, filepath.Join(b.TempDir(), "store"))
+	fresh = at(learned, filepath.Join(b.TempDir(), "store"))
 	must(b, os.CopyFS(fresh.Path, os.DirFS(learned.Path)))
-	for _, run := range runs[1:] {
+	for _, run := range runs {
 		attached := learned.Attach("--discard", "--prefetch=off", "guest")
 		_, err := testtrace.Replay(attached.Dial(), run.Boot, bootWork)
 		must(b, err)
 		attached.Stop()
 	}
-	var central, swarm []outcome
-	for _, pcs := range []int{1, 8, 32} {
-		b.Run(fmt.Sprint(pcs, "/swarm"), func(b *testing.B) { swarm = append(swarm, bootSwarm(b, pcs, learned, requests)) })
-		b.Run(fmt.Sprint(pcs, "/no-profile"), func(b *testing.B) { bootSwarm(b, pcs, fresh, requests) })
-		b.Run(fmt.Sprint(pcs, "/nbdkit"), func(b *testing.B) { central = append(central, bootCentral(b, pcs, image, requests)) })
+	return learned, fresh
+}
+
+// BenchmarkRoom replays a real boot on a room of PCs at once.
+func BenchmarkRoom(b *testing.B) {
+	layers, runs := testtrace.Runs(b)
+	image, requests := layers[len(layers)-1], runs[0].Boot
+	rooms := func(b *testing.B, name string, sizes []int, boot func(b *testing.B, pcs int) outcome) (measured []outcome) {
+		for _, pcs := range sizes {
+			b.Run(fmt.Sprint(name, pcs), func(b *testing.B) { measured = append(measured, boot(b, pcs)) })
+		}
+		return measured
 	}
-	b.Run(fmt.Sprint(largestRoom, "/swarm"), func(b *testing.B) { swarm = append(swarm, bootSwarm(b, largestRoom, learned, requests)) })
-	b.Run("projection/swarm", func(b *testing.B) { project(b, model{swarm: true, piece: 196 << 10}, requests, swarm) })
-	b.Run("projection/nbdkit", func(b *testing.B) { project(b, model{}, requests, central) })
+	sizes := []int{1, 8, 32}
+	b.Run("swarm", func(b *testing.B) {
+		learned, fresh := publishGuest(b, image, runs[1:])
+		profiled := func(b *testing.B, pcs int) outcome { return bootSwarm(b, pcs, learned, requests) }
+		measured := rooms(b, "pcs=", sizes, profiled)
+		b.Run("projection", func(b *testing.B) { project(b, model{swarm: true, piece: 196 << 10}, requests, measured) })
+		rooms(b, "no-profile,pcs=", sizes, func(b *testing.B, pcs int) outcome { return bootSwarm(b, pcs, fresh, requests) })
+		rooms(b, "pcs=", []int{largestRoom}, profiled)
+	})
+	b.Run("nbdkit", func(b *testing.B) {
+		measured := rooms(b, "pcs=", sizes, func(b *testing.B, pcs int) outcome { return bootCentral(b, pcs, image, requests) })
+		b.Run("projection", func(b *testing.B) { project(b, model{}, requests, measured) })
+	})
 }
