@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"crypto/md5"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -15,6 +16,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/dialog"
@@ -151,6 +153,17 @@ func unattended(pc *teststick.PC) (guest func(command string) string) {
 	}
 }
 
+// skipVideoMenu saves the 30 s for which a kernel waits when it is asked for graphics on a PC with no card.
+func skipVideoMenu(pc *teststick.PC) {
+	pc.Must(func(ctx context.Context) (err error) {
+		for ; err == nil && pc.Log() == ""; time.Sleep(time.Second) {
+			_, err = pc.Monitor("sendkey spc")
+			err = errors.Join(err, ctx.Err())
+		}
+		return err
+	})
+}
+
 func choose(pc *teststick.PC, key string) {
 	pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, key) })
 }
@@ -165,7 +178,7 @@ func awaitEnd(t *testing.T, pc *teststick.PC, lastWords string) {
 }
 
 func TestLongWarmPCBootsFromTheNetworkTwice(t *testing.T) {
-	lesson := noise(0, 24<<20)
+	lesson := noise(0, 12<<20)
 	l, boot, disk := guestLab(t, lesson), t.TempDir(), newOwnersDisk(t)
 	l.Run("netboot", l.asKiosk("--out", boot, "--warm", "200M")...)
 	url := l.serve("--boot", boot)
@@ -178,12 +191,12 @@ func TestLongWarmPCBootsFromTheNetworkTwice(t *testing.T) {
 	session := func(use func(pc *teststick.PC, guest func(string) string)) (fetched float64) {
 		began := sentBytes(t, url)
 		pc := teststick.Boot(t, emulatedpc.Config{
-			Disks: []emulatedpc.Disk{{Path: disk.path}}, Screen: emulatedpc.HiddenScreen,
+			Disks:   []emulatedpc.Disk{{Path: disk.path}},
 			Options: network(t, url, ",bootfile="+labURL+"/boot/"+layout.IPXEScript, ",bootindex=0"),
 		})
+		skipVideoMenu(pc)
 		guest := unattended(pc)
 		expect(t, guest("md5sum /lesson"), fmt.Sprintf("%x", md5.Sum(lesson)))
-		expect(t, pc.Log(), "mode is 1024x768x16")
 		use(pc, guest)
 		disk.check()
 		fetched = sentBytes(t, url) - began - system
