@@ -21,7 +21,7 @@ const ipxeScript = `#!ipxe
 set options noresume nohibernate raid=noautodetect erst_disable
 set options ${options} printk.devkmsg=on cryptomgr.notests consoleblank=0 vt.global_cursor_default=0
 set console quiet loglevel=0
-iseq ${manufacturer} QEMU && set console ` + layout.SerialParameter + ` console=ttyS1,115200 loglevel=7 no_timer_check ||
+iseq ${manufacturer} QEMU && set console ` + layout.SerialParameter + ` console=ttyS1,115200 loglevel=7 no_timer_check panic=1 ||
 iseq ${platform} efi && set firmware initrd=initramfs || set firmware vga=791
 kernel ` + layout.KernelFile + ` ${options} ${console} ${firmware}
 initrd ` + layout.InitramfsFile + `
