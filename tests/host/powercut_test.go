@@ -77,7 +77,7 @@ func (u *unluckyPC) work(pc *teststick.PC) {
 	goal := reports() + 2
 	pc.Must(func(ctx context.Context) error {
 		for reports() < goal && ctx.Err() == nil {
-			time.Sleep(20 * time.Millisecond)
+			time.Sleep(100 * time.Millisecond)
 		}
 		return ctx.Err()
 	})
@@ -109,39 +109,47 @@ func (u *unluckyPC) checkStick() (latest string) {
 	return stick.Run("list")
 }
 
-// Each round is one boot with four accidents, and can be run alone: -run TestLongTwentyAccidents/2.
+// A guest is slow to boot inside an emulated PC, so each boot has several unplugs
+// before its power cut. A boot can be run alone: -run TestLongTwentyAccidents/2.
 func TestLongTwentyAccidents(t *testing.T) {
 	testenv.Long(t)
-	u := newUnluckyPC(t, 1)
-	for round := range 5 {
-		passed := t.Run(fmt.Sprint(round+1), func(t *testing.T) {
-			u.t = t
-			before := hashes(t, u.disk.Path)
-			pc := u.boot()
-			pc.Run(nil)
-			for name, sum := range u.saved {
-				wantIn(t, pc.Guest("md5sum "+name), sum)
-			}
-			pc.Guest(churn)
-			u.work(pc)
-			u.unplugInSession(pc)
-			u.unplugInSession(pc)
-			if round%2 == 0 {
-				pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, dialog.Suspend) })
-				pc.See(dialog.Saving)
-				u.unplug(pc, "suspend", 2*time.Second)
-				u.cutPower(pc, "suspend", 10*time.Second)
-			} else {
-				u.unplugInSession(pc)
-				u.cutPower(pc, "the session", 3*time.Second)
-			}
-			if slices.Equal(hashes(t, u.disk.Path), before) {
-				t.Error("the sessions wrote nothing to the owner's disk, so they prove nothing about it")
-			}
+	u := newUnluckyPC(t, 0)
+	for i, boot := range []struct {
+		unplugs  int // during the session
+		suspends bool
+	}{{3, true}, {4, false}, {3, true}, {4, false}} {
+		passed := t.Run(fmt.Sprint(i+1), func(t *testing.T) {
+			u.t, u.random = t, rand.New(rand.NewPCG(uint64(i), 0))
+			u.sufferSession(boot.unplugs, boot.suspends)
 		})
 		if !passed {
 			return
 		}
+	}
+}
+
+func (u *unluckyPC) sufferSession(unplugs int, suspends bool) {
+	before := hashes(u.t, u.disk.Path)
+	pc := u.boot()
+	pc.Run(nil)
+	for name, sum := range u.saved {
+		wantIn(u.t, pc.Guest("md5sum "+name), sum)
+	}
+	pc.Guest(churn)
+	u.work(pc)
+	for range unplugs {
+		u.unplugInSession(pc)
+	}
+	if suspends {
+		pc.Must(func(ctx context.Context) error { return pc.Choose(ctx, dialog.Suspend) })
+		pc.See(dialog.Saving)
+		u.unplug(pc, "suspend", 2*time.Second)
+		u.cutPower(pc, "suspend", 10*time.Second)
+	} else {
+		u.cutPower(pc, "the session", 3*time.Second)
+	}
+	if slices.Equal(hashes(u.t, u.disk.Path), before) {
+		u.t.Error("the session wrote nothing to the owner's disk, so it proves nothing about it")
 	}
 }
 
