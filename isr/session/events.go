@@ -59,8 +59,10 @@ func (s *Session) observer() live.Observer {
 		ReadFailed: failed,
 		Checkpointed: func(took time.Duration) {
 			s.notices.send(Event{Checkpointed, "Checkpoint saved."})
-			unsaved := s.Stats().UnsavedBytes
-			if interval := s.options.Checkpoint; interval > 0 && took > max(interval, quietTime) && unsaved > 0 {
+			if interval := s.options.Checkpoint; interval == 0 || took <= max(interval, quietTime) {
+				return
+			}
+			if unsaved := s.Stats().UnsavedBytes; unsaved > 0 {
 				s.notices.send(Event{Warning, fmt.Sprintf("The guest writes faster than the store: checkpoints lag by %v, and %v is not yet saved.",
 					took.Round(time.Second), bytesize.Size(unsaved))})
 			}
