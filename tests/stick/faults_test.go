@@ -102,7 +102,6 @@ func TestLongOldVersionsMakeRoomOnAFullStick(t *testing.T) {
 		store.Run("import", "--memory", "64M", "data", writeFile(t, strings.Repeat("a small disk    ", 4096)))
 	}
 	stick := filepath.Join(t.TempDir(), "stick.img")
-	teststick.Binary(t)
 	store.Run("stick", "--out", stick, "--size", "485M")
 	pc := bootInspected(t, emulatedpc.Config{Stick: stick})
 	pc.Say(dialog.Passphrase, testcli.Passphrase)

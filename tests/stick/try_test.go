@@ -16,7 +16,6 @@ func TestWrongPassphraseChangesNoByte(t *testing.T) {
 	t.Parallel()
 	store, _ := smallStore(t, bytesize.MiB)
 	stick, disk := filepath.Join(t.TempDir(), "stick.img"), ownersDisk(t, smallLinux)
-	teststick.Binary(t)
 	store.Run("stick", "--out", stick, "--size", "420M")
 	before := fingerprint(t, stick) + fingerprint(t, disk)
 	expect(t, transpart(t, 1, "", "try", "--headless", "--stick", stick, "--disk", disk, "--passphrase-file", writeFile(t, "another\n")),
@@ -30,7 +29,6 @@ func TestFullStickStartsNothing(t *testing.T) {
 	t.Parallel()
 	store, _ := smallStore(t, bytesize.MiB) // its guest has more memory than the stick has room
 	stick, disk := filepath.Join(t.TempDir(), "stick.img"), ownersDisk(t, smallLinux)
-	teststick.Binary(t)
 	store.Run("stick", "--out", stick, "--size", "420M")
 	teststick.Configure(t, stick, `min-size = "64M"`)
 	before := store.Run("log", "data") + fingerprint(t, disk)

@@ -35,6 +35,7 @@ func transpart(t *testing.T, status int, input string, args ...string) string {
 // smallStore has one parcel of random bytes, named "data".
 func smallStore(t *testing.T, size int) (store testcli.Store, disk []byte) {
 	t.Helper()
+	teststick.Binary(t) // the store is for a stick, which needs the system
 	disk = make([]byte, size)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(disk)
 	store = testcli.New(t, filepath.Join(t.TempDir(), "my store"))
