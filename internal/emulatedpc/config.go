@@ -118,7 +118,7 @@ func OtherCPU() string {
 	if hasKVM() {
 		return "host,-avx2,-bmi2"
 	}
-	return "Opteron_G5,+svm,+npt"
+	return "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq"
 }
 
 var virtualisationFlag = regexp.MustCompile(`(?m)^flags.* (vmx|svm)\b`)
