@@ -9,11 +9,12 @@ import (
 	"github.com/transpart/transpart/internal/bytesize"
 	"github.com/transpart/transpart/internal/dialog"
 	"github.com/transpart/transpart/internal/emulatedpc"
+	"github.com/transpart/transpart/internal/testenv"
 	"github.com/transpart/transpart/internal/teststick"
 )
 
-func TestPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
-	t.Parallel()
+func TestLongPersonCarriesTheirScreenToASecureBootPCWithFastStartup(t *testing.T) {
+	testenv.Long(t)
 	stick := teststick.New(t)
 	// The accent is a character of its own here. The console's keyboard composes it.
 	stick.Run("passwd", "--new-passphrase-file", writeFile(t, "cafe\u0301 zu\n"))

@@ -21,7 +21,6 @@ func storePartition(stick string) string { return fmt.Sprint(stick, "?offset=", 
 
 // One session meets all of this, since each boot is slow.
 func TestEventfulSession(t *testing.T) {
-	t.Parallel()
 	stick, other := teststick.New(t), filepath.Join(t.TempDir(), "other.img")
 	testenv.Run(t, teststick.Binary(t), "stick", "--empty", "--out", other, "--size", "420M")
 	teststick.Configure(t, stick.Path, "checkpoint = \"2s\"\nswapp = \"1G\"\n")

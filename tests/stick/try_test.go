@@ -13,7 +13,6 @@ import (
 var smallLinux = hostfixture.Volume{Kind: hostfixture.Ext4, Size: 100 * bytesize.MiB, Files: 5}
 
 func TestWrongPassphraseChangesNoByte(t *testing.T) {
-	t.Parallel()
 	store, _ := smallStore(t, bytesize.MiB)
 	stick, disk := filepath.Join(t.TempDir(), "stick.img"), ownersDisk(t, smallLinux)
 	store.Run("stick", "--out", stick, "--size", "420M")
@@ -26,7 +25,6 @@ func TestWrongPassphraseChangesNoByte(t *testing.T) {
 }
 
 func TestFullStickStartsNothing(t *testing.T) {
-	t.Parallel()
 	store, _ := smallStore(t, bytesize.MiB) // its guest has more memory than the stick has room
 	stick, disk := filepath.Join(t.TempDir(), "stick.img"), ownersDisk(t, smallLinux)
 	store.Run("stick", "--out", stick, "--size", "420M")

@@ -19,7 +19,7 @@ func showing(page dialog.Page, width, height int) *model {
 	return m
 }
 
-func TestLongPageFitsAndScrollsWithItsQuestionInSight(t *testing.T) {
+func TestTallPageFitsAndScrollsWithItsQuestionInSight(t *testing.T) {
 	page := dialog.Page{Title: "Borrow?", Choices: []dialog.Choice{{Label: "No"}, {Label: "Yes, borrow it"}}}
 	for i := range 30 {
 		page.Rows = append(page.Rows, dialog.Row{Name: fmt.Sprint("volume", i, strings.Repeat(" long", 30)), Summary: "left alone", Detail: strings.Repeat("why ", 40)})
