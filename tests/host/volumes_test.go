@@ -151,7 +151,7 @@ func lendStacks(t *testing.T, config testvm.Config, stacks ...stack) {
 func scrub(t *testing.T, vm *testvm.VM, array string) {
 	t.Helper()
 	state := vm.Run(t, "cd /sys/block/"+array+"/md", "echo check >sync_action",
-		"until dmesg | grep -q '"+array+": data-check done' && grep -q idle sync_action; do usleep 100000; done", "echo $(cat degraded mismatch_cnt)")
+		"until dmesg | grep -q '"+array+": .*check done' && grep -q idle sync_action; do usleep 100000; done", "echo $(cat degraded mismatch_cnt)")
 	if state != "0 0" {
 		t.Errorf("%s has these missing members and mismatches: %s", array, state)
 	}
