@@ -30,7 +30,7 @@ func TestLongLinuxAsleepInASwapPartition(t *testing.T) {
 func TestLongLinuxAsleepInASwapFile(t *testing.T) {
 	testenv.Long(t)
 	system := ownersDisk(t, hostfixture.Volume{
-		Kind: hostfixture.Ext4, Size: 2 * swapSize, Files: 5,
+		Kind: hostfixture.Ext4, Size: 600 * mib, Files: 5, // large enough for blocks of one page
 		Extra: map[string][]byte{"swapfile": bytes.Repeat([]byte{1}, swapSize)}, // zeros would become holes
 	})
 	root := fmt.Sprint(system.Path, "?offset=", system.Offset(1))
@@ -52,14 +52,14 @@ func sleepThroughASession(t *testing.T, system *hostfixture.Disk, swap string, w
 		"[ -b "+swap+" ] || mkswap "+swap, "swapon "+swap,
 		fmt.Sprintf("echo %d >/sys/power/resume_offset; echo %s >/sys/power/resume", wake.WakeOffset, wake.WakeFrom),
 		"exec 3>/data/letter; echo begun >&3; thought=remembered")
-	linux.Stop(t, "echo shutdown >/sys/power/disk; echo disk >/sys/power/state")
+	linux.Stop(t, "echo shutdown >/sys/power/disk; echo disk >/sys/power/state || { dmesg; poweroff -f; }")
 
 	scan := func() freeblocks.Report {
 		return parseReport(t, testenv.Run(t, testenv.Binary(t), append([]string{"scan", "--json"}, images...)...))
 	}
 	asleep := scan()
 	if asleep.Veto == nil || asleep.Veto.Reason != freeblocks.Hibernated || len(asleep.Extents) > 0 {
-		t.Fatalf("the scan of a sleeping PC gave %+v", asleep)
+		t.Fatalf("the scan of a sleeping PC gave %+v. Its console:\n%s", asleep, linux.Console.Transcript())
 	}
 	before := hashes(t, images...)
 	stick := teststick.New(t)
