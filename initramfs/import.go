@@ -81,9 +81,9 @@ func (a *appliance) findImages() (images []foundImage) {
 		for _, partition := range append(drive.Partitions(), drive.Path()) {
 			// What cannot be mounted or read has nothing to offer.
 			_ = a.withMounted(partition, func() error {
-				return fs.WalkDir(os.DirFS(importMount), ".", func(name string, entry fs.DirEntry, err error) error {
+				return fs.WalkDir(os.DirFS(importMount), ".", func(name string, entry fs.DirEntry, _ error) error {
 					switch {
-					case err != nil || name == ".":
+					case name == ".": // the only name that can come without an entry
 					case entry.IsDir() && (strings.Count(name, "/")+1 >= searchDepth || strings.ContainsAny(entry.Name()[:1], ".$")):
 						return fs.SkipDir
 					// macOS leaves a "._" companion beside each file.

@@ -32,7 +32,7 @@ func (c attachCommand) Run(ctx context.Context) (err error) {
 	if err != nil {
 		return usageError{err}
 	}
-	if err := c.swarmFlags.check(c.Store); err != nil {
+	if err := c.checkSwarm(c.Store); err != nil {
 		return err
 	}
 	if err := session.CheckSocket(c.Socket); err != nil {

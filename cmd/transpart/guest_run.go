@@ -26,7 +26,7 @@ type runCommand struct {
 
 func (c *runCommand) Run(ctx context.Context) (err error) {
 	ref := c.Parcel.Ref
-	if err := c.swarmFlags.check(c.Store); err != nil {
+	if err := c.checkSwarm(c.Store); err != nil {
 		return err
 	}
 	seat, err := c.takeSeat()

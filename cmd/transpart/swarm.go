@@ -16,8 +16,8 @@ type swarmFlags struct {
 	SwarmWindow int      `default:"300" help:"In a swarm, prefetch picks at random among at most this many next pieces of the profile."`
 }
 
-// check is for before the passphrase is asked.
-func (f swarmFlags) check(location string) error {
+// checkSwarm is for before the passphrase is asked.
+func (f swarmFlags) checkSwarm(location string) error {
 	scheme, _, _ := strings.Cut(strings.ToLower(location), "://")
 	switch {
 	case f.SwarmWindow < 1:

@@ -10,7 +10,7 @@ import (
 	"unicode"
 )
 
-// MenuKey, which is Ctrl+], leaves the guest's console for the menu.
+// MenuKey is Ctrl+], which leaves the guest's console for the menu.
 const MenuKey = 0x1d
 
 const (

@@ -24,7 +24,7 @@ import (
 type Mode string
 
 const (
-	// Pre, like the empty value, sends all of the disk before the switch.
+	// Pre sends all of the disk before the switch. The empty value means it too.
 	Pre Mode = "pre"
 	// Post switches first, after two seconds at most for the blocks that are read
 	// most. Reads of what has not arrived wait for the source.
@@ -38,7 +38,7 @@ const (
 type Order string
 
 const (
-	// History, like the empty value, follows the latest reads and writes as long as they predict the next.
+	// History follows the latest reads and writes as long as they predict the next. The empty value means it too.
 	History Order = "history"
 	// Sequential goes from the disk's start to its end.
 	Sequential Order = "sequential"

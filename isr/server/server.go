@@ -166,7 +166,9 @@ func (s *Server) Serve(ctx context.Context, listener net.Listener) error {
 	if web.Shutdown(grace) != nil {
 		_ = web.Close() // clients repeat what was cut off
 	}
-	<-served
+	if err := <-served; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return nil
 }
 

@@ -47,8 +47,8 @@ const (
 type Prefetch string
 
 const (
-	// PrefetchAuto, like the empty value, is PrefetchAll for a local store and
-	// PrefetchAdaptive for a remote one.
+	// PrefetchAuto is PrefetchAll for a local store and PrefetchAdaptive for a
+	// remote one. The empty value means it too.
 	PrefetchAuto Prefetch = "auto"
 	// PrefetchOff fetches on demand only.
 	PrefetchOff Prefetch = "off"

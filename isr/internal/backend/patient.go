@@ -119,7 +119,7 @@ func (p *Patient) letGo() {
 	for _, lock := range p.locks {
 		lock.release()
 	}
-	_ = p.Backend.Close()
+	_ = p.Close()
 }
 
 func (l *heldLock) release() {

@@ -27,12 +27,14 @@ import (
 // Kind tells messages apart. It is between 1 and 63.
 type Kind byte
 
+// heartbeat carries the count of bulk frames that were dealt with.
+const heartbeat Kind = 0
+
 // A frame is a byte of kind and flags, four bytes of length, and the payload.
 const (
-	heartbeat  Kind = 0 // carries the count of bulk frames that were dealt with
-	bulkFlag        = 0x40
-	packedFlag      = 0x80
-	headerSize      = 5
+	bulkFlag   = 0x40
+	packedFlag = 0x80
+	headerSize = 5
 
 	// MaxMessage bounds a payload, packed or not.
 	MaxMessage = 8 << 20
