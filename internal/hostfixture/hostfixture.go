@@ -153,6 +153,18 @@ func (d *Disk) Check(ctx context.Context) error {
 		err = fmt.Errorf("%s has changed outside its volumes", d.Path)
 	}
 	for i, p := range d.parts {
+		fixed, failure := hashRanges(d.Path, span{p.offset, p.fixedBytes()})
+		if failure == nil && fixed != p.fixed {
+			failure = fmt.Errorf("volume %d (%s) of %s: bytes that are never lent have changed", i+1, p.Kind, d.Path)
+		}
+		err = errors.Join(err, failure)
+	}
+	return errors.Join(err, d.CheckFiles(ctx))
+}
+
+// CheckFiles is the part of Check that still holds after the owner's system has mounted the volumes.
+func (d *Disk) CheckFiles(ctx context.Context) (err error) {
+	for i, p := range d.parts {
 		if failure := d.checkPart(ctx, p); failure != nil {
 			err = errors.Join(err, fmt.Errorf("volume %d (%s) of %s: %w", i+1, p.Kind, d.Path, failure))
 		}
@@ -161,11 +173,6 @@ func (d *Disk) Check(ctx context.Context) error {
 }
 
 func (d *Disk) checkPart(ctx context.Context, p part) error {
-	if fixed, err := hashRanges(d.Path, span{p.offset, p.fixedBytes()}); err != nil {
-		return err
-	} else if fixed != p.fixed {
-		return errors.New("bytes that are never lent have changed")
-	}
 	if p.Kind == Swap {
 		return nil
 	}

@@ -80,7 +80,7 @@ func sleepThroughASession(t *testing.T, system *hostfixture.Disk, swap string, w
 	}
 	linux.Run(t, "rm /data/letter", "swapoff "+swap, "umount /data /system")
 	linux.PowerOff(t)
-	must(t, data.Check(t.Context()))
+	must(t, data.CheckFiles(t.Context()))
 	testenv.Run(t, "e2fsck", "-fn", fmt.Sprint(system.Path, "?offset=", system.Offset(1)))
 	if report := scan(); report.Veto != nil || report.TotalBytes < 64*mib {
 		t.Errorf("once shut down the same PC should lend, but: %+v", report)
