@@ -71,6 +71,7 @@ func strain(t *testing.T, a *testcli.Attached, random *rand.Rand, durable bool, 
 
 // killAgainAndAgain gives each attach a new cache, as if the last were deleted.
 func killAgainAndAgain(t *testing.T, kills int) {
+	const pruneEvery = 10 // keeps verify quick
 	s, disk := newStore(t, t.TempDir(), 16*mib)
 	random, reported := rand.New(rand.NewPCG(7, 8)), 0
 	for kill := range kills {
@@ -105,8 +106,11 @@ func killAgainAndAgain(t *testing.T, kills int) {
 			l.changes[applied].applyTo(disk)
 		}
 		s.Run("verify")
-		if count := versions(t, s); count > kill+2 {
-			t.Fatalf("%d versions after %d kills", count, kill+1)
+		if count := versions(t, s); count > kill%pruneEvery+2 {
+			t.Fatalf("%d versions after %d kills", count, kill%pruneEvery+1)
+		}
+		if (kill+1)%pruneEvery == 0 {
+			s.Run("prune", "--keep=1")
 		}
 	}
 	t.Logf("%d kills, %d changes reported saved", kills, reported)
