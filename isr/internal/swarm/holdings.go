@@ -20,6 +20,10 @@ var goodPiece = metainfo.Hash{1}
 
 var errBadPiece = errors.New("a piece fails its check")
 
+type pieceBuffer [pieceLength]byte
+
+var pieceBuffers = sync.Pool{New: func() any { return new(pieceBuffer) }}
+
 // holdings are the pieces that this PC has, in a file with no name. Only a piece
 // that has passed its check gets there, so no other is ever passed on.
 type holdings struct {
@@ -92,7 +96,9 @@ func (p heldPiece) ReadAt(buffer []byte, offset int64) (int, error) {
 // WriteAt gets a whole piece, since that is the size of a request.
 func (p heldPiece) WriteAt(data []byte, _ int64) (int, error) {
 	if !p.has(p.index) {
-		p.incoming.Store(p.index, append([]byte(nil), data...))
+		buffer := pieceBuffers.Get().(*pieceBuffer)
+		clear(buffer[copy(buffer[:], data):])
+		p.incoming.Store(p.index, buffer)
 	}
 	return len(data), nil
 }
@@ -100,7 +106,11 @@ func (p heldPiece) WriteAt(data []byte, _ int64) (int, error) {
 // SelfHash implements storage.SelfHashing. A wrong hash bans the sender.
 func (p heldPiece) SelfHash() (metainfo.Hash, error) {
 	sent, _ := p.incoming.LoadAndDelete(p.index)
-	data, _ := sent.([]byte)
+	var data []byte
+	if buffer, ok := sent.(*pieceBuffer); ok {
+		defer pieceBuffers.Put(buffer)
+		data = buffer[:]
+	}
 	if p.index >= len(p.at) {
 		return metainfo.Hash{}, nil
 	}

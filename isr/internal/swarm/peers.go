@@ -21,9 +21,10 @@ import (
 )
 
 const (
-	// neighbours is how many peers a PC calls. About as many call it.
-	neighbours     = 12
-	maxConnections = 4 * neighbours
+	// neighbours is how many peers a PC calls. About as many call it, and
+	// each connection costs buffers, and a message for every piece.
+	neighbours     = 6
+	maxConnections = 48
 )
 
 // startClient starts BitTorrent on the one listener, with nothing that could
