@@ -35,7 +35,7 @@ func median(values []float64) float64 { return slices.Sorted(slices.Values(value
 
 // BenchmarkWarmCache has the servers take turns, so that they meet the same noise.
 func BenchmarkWarmCache(b *testing.B) {
-	const rounds = 5
+	const rounds = 3
 	disk := programs(b, gib/2)
 	store := testcli.New(b, filepath.Join(b.TempDir(), "store"))
 	store.Import("disk", disk)
@@ -60,6 +60,8 @@ func BenchmarkWarmCache(b *testing.B) {
 			speeds := make([][]float64, len(names))
 			for range rounds {
 				for i, socket := range sockets {
+					// A virtual machine's kernel may drop pages that have lain idle for a turn.
+					testenv.Run(b, "nbdcopy", "nbd+unix:///?socket="+socket, "null:")
 					speeds[i] = append(speeds[i], fio(b, socket, append(job, "--runtime=1500ms")...))
 				}
 			}
