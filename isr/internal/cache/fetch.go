@@ -214,6 +214,9 @@ func (d *demand) begin() (end func()) {
 	}
 }
 
+// Demand keeps Yield waiting until end is called, as a miss does.
+func (c *Cache) Demand() (end func()) { return c.demand.begin() }
+
 // Yield waits until no request of the guest is waiting for the Base.
 func (c *Cache) Yield(ctx context.Context) error {
 	for {

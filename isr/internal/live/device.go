@@ -25,6 +25,7 @@ func (d direct) Flush(ctx context.Context) error {
 	if d.TryFlush() {
 		return nil
 	}
+	defer d.Demand()() // or each of the checkpoint's writes would queue behind a prefetch
 	return d.disk.saver.flush(ctx)
 }
 
