@@ -88,10 +88,11 @@ func TestLongEmptyStickImportsAGuestThatHasPointerAndSound(t *testing.T) {
 	pc.Run(nil)
 	pc.look("guest-on-bios", showsGuest)
 
+	pc.Guest("echo >/dev/tty3") // Linux switches only to a console that has been opened
 	pc.press("ctrl-alt-f3")
 	pc.Guest("until grep tty3 /sys/class/tty/tty0/active; do sleep 1; done")
 	pc.Guest("modprobe -a xhci_pci usbhid hid_generic evdev snd_hda_intel snd_hda_codec_generic snd_pcm_oss; " +
-		"until [ -c /dev/dsp ] && [ -c /dev/input/mouse0 ]; do sleep 1; done; cat /dev/input/event1 >/tmp/events & sleep 1")
+		"until [ -c /dev/dsp ] && [ -c /dev/input/mouse0 ]; do sleep 1; done; cat /dev/input/$(basename /sys/class/input/mouse0/device/event*) >/tmp/events & sleep 1")
 	pc.Must(func(ctx context.Context) error {
 		const leftButtonDown = "0001 0110 0001"
 		for !strings.Contains(pc.Guest("od -An -tx2 -w24 /tmp/events"), leftButtonDown) && ctx.Err() == nil {
