@@ -1,7 +1,9 @@
 package main
 
 import (
+	"bufio"
 	"bytes"
+	"io"
 	"log"
 	"os"
 	"regexp"
@@ -37,6 +39,20 @@ func useKernelLog() {
 		log.SetOutput(kernelLog{file})
 		log.SetFlags(0)
 	}
+}
+
+var machineWord = regexp.MustCompile(`0x[0-9a-f]+`)
+
+// logCrash logs what Go prints when it crashes. It leaves out the values of
+// arguments and registers, which can be parts of keys, and all but the start,
+// since the rest would push the session's own lines out of the kernel's buffer.
+func logCrash(to *log.Logger, printed io.Reader) {
+	const longest = 120 // lines
+	lines := bufio.NewScanner(printed)
+	for count := 0; count < longest && lines.Scan(); count++ {
+		to.Print(machineWord.ReplaceAllString(lines.Text(), "_"))
+	}
+	_, _ = io.Copy(io.Discard, printed) // or a full pipe would keep the process from ending
 }
 
 // collectLog returns the log for the stick's FAT partition, which anyone can

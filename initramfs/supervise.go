@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -63,15 +64,22 @@ func mountBasics() error {
 
 // runChild also collects the orphans that fall to process 1.
 func runChild(args ...string) error {
-	// What Go prints when it crashes belongs in the log.
-	kernelLog, err := os.OpenFile(kernelLogPath, os.O_WRONLY, 0)
+	printed, output, err := os.Pipe()
 	if err != nil {
 		return err
 	}
-	defer kernelLog.Close()
+	var logging sync.WaitGroup
+	logging.Go(func() { logCrash(log.Default(), printed) })
+	defer func() {
+		output.Close()
+		// A program that the child started may still hold the pipe.
+		_ = printed.SetReadDeadline(time.Now().Add(5 * time.Second))
+		logging.Wait()
+		printed.Close()
+	}()
 	child, err := syscall.ForkExec("/init", append([]string{"transpart"}, args...), &syscall.ProcAttr{
 		Env:   []string{"PATH=/usr/sbin:/usr/bin:/bbin", "HOME=/tmp", "TERM=linux", "SSL_CERT_DIR=/usr/share/ca-certificates/mozilla"},
-		Files: []uintptr{os.Stdin.Fd(), kernelLog.Fd(), kernelLog.Fd()},
+		Files: []uintptr{os.Stdin.Fd(), output.Fd(), output.Fd()},
 	})
 	for err == nil || errors.Is(err, unix.EINTR) {
 		var status unix.WaitStatus
