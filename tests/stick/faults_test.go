@@ -159,6 +159,7 @@ func TestLongCopyOfTheStickIsNotGuessedAt(t *testing.T) {
 	expect(t, pc.See(dialog.FindStick), "Two copies")
 	_, err := pc.Monitor("device_del disk0")
 	must(t, err)
+	pc.Say(dialog.Layout, "")
 	pc.See(dialog.NewPassphrase)
 }
 
