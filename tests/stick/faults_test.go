@@ -187,9 +187,13 @@ func TestLongRescueShellIsInTheBootMenu(t *testing.T) {
 			return err
 		}
 		must(t, pc.Answer("ls /bbin /usr/bin"))
-		_, err := console.WaitFor(ctx, "qemu-img")
+		if _, err := console.WaitFor(ctx, "qemu-img"); err != nil {
+			return err
+		}
+		_, err := console.WaitFor(ctx, "$ ") // the shell drops what is typed ahead
 		return err
 	})
 	must(t, pc.Answer("exit"))
 	pc.Must(pc.Wait)
+	expect(t, pc.Log(), "the shell has ended", "reboot: Power down")
 }
