@@ -25,6 +25,7 @@ import (
 const (
 	// stickPatience is how long a slow stick may take before the user is asked about it.
 	stickPatience = 10 * time.Second
+	twinPatience  = 750 * time.Millisecond
 	pollInterval  = 100 * time.Millisecond
 )
 
@@ -92,7 +93,11 @@ func (a *appliance) findStick(ctx context.Context) error {
 	}
 	search := func(ctx context.Context, while func(error) bool) (err error) {
 		every(ctx, pollInterval, func() bool {
-			_, err = a.stick.Find()
+			if _, err = a.stick.Find(); err == nil {
+				// A copy of the stick may be only a moment slower to appear.
+				_ = a.drivers.Settle(ctx, twinPatience) // the second look counts either way
+				_, err = a.stick.FindAnew()
+			}
 			return err != nil && while(err)
 		})
 		return err

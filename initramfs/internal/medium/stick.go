@@ -61,6 +61,14 @@ func (s *Stick) Find() (Drive, error) {
 	return s.find()
 }
 
+// FindAnew is Find without regard to the drive that was found before.
+func (s *Stick) FindAnew() (Drive, error) {
+	s.mutex.Lock()
+	defer s.mutex.Unlock()
+	s.drive = Drive{}
+	return s.find()
+}
+
 func (s *Stick) find() (Drive, error) {
 	if s.drive.Present() {
 		return s.drive, nil
