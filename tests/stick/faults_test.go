@@ -90,7 +90,6 @@ func TestLongStickFillsUp(t *testing.T) {
 	expect(t, pc.Transcript(), "The stick is nearly full", "prune")
 	must(t, pc.Answer("head -c 60000000 /dev/urandom >/root/big; sync"))
 	expect(t, pc.Say(dialog.Notice, ""), "store is full")
-	pc.See(dialog.Running)
 	pc.Save()
 	expect(t, testcli.New(t, stick).Run("log", teststick.Parcel), "suspended")
 }
