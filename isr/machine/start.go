@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/klauspost/cpuid/v2"
+
 	"github.com/transpart/transpart/isr/internal/qemu"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
@@ -87,6 +89,9 @@ func (g *Guest) launch(ctx context.Context, incoming bool) (err error) {
 	}
 	if hardware.Firmware == store.UEFI {
 		spec.UEFI = g.uefi
+		// A PC that QEMU emulates aborts when its own guest writes CR8 with an interrupt
+		// pending, as UEFI does. Without its interrupt controllers, KVM traps those writes.
+		spec.OwnInterrupts = cpuid.CPU.HypervisorVendorID == cpuid.QEMU
 	}
 	jail, err := g.config.jail()
 	if err != nil {

@@ -27,6 +27,8 @@ type Spec struct {
 	SATA   bool   // disk and network card for systems without virtio drivers
 	UEFI   string // path of the firmware's code, or "" for BIOS
 	KVM    bool
+	// OwnInterrupts has QEMU play the interrupt controllers in KVM's place, which is slower.
+	OwnInterrupts bool
 
 	RAM       *os.File // Memory bytes, mapped shared
 	Variables *os.File // UEFI's flash
@@ -96,10 +98,13 @@ func (s Spec) commandLine(monitor *os.File) *commandLine {
 }
 
 func (s Spec) addBoard(c *commandLine) {
-	if s.KVM {
-		c.add("-accel", "kvm")
-	} else {
+	switch {
+	case !s.KVM:
 		c.add("-accel", "tcg,tb-size=256")
+	case s.OwnInterrupts:
+		c.add("-accel", "kvm,kernel-irqchip=off")
+	default:
+		c.add("-accel", "kvm")
 	}
 	// The memory back end cannot take a descriptor, only a path to it.
 	c.add("-object", "memory-backend-file,id=ram,share=on,size=%d,mem-path=/proc/self/fd/%d", s.Memory, c.inherit(s.RAM))
