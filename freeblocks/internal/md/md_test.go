@@ -41,7 +41,7 @@ func TestLongLayoutsMatchTheKernel(t *testing.T) {
 	}{
 		{"-l 0 -e 1.0 --layout original", []int64{2112, 3200, 3520, 4096}, true, false},
 		{"-l 0 -e 1.2 --layout alternate", []int64{4160, 5248, 5568, 6144}, true, false},
-		{"-l 0 -e 0.90", []int64{2048, 2048, 3072}, true, false},
+		{"-l 0 -e 0.90", []int64{2048, 2048, 2048}, true, false}, // which has no room to record a layout of zones
 		{"-l 4", []int64{4096, 4096, 4096}, false, true},
 		{"-l 5 -p left-symmetric", []int64{4096, 4096, 4096}, false, true},
 		{"-l 5 -p right-asymmetric -e 0.90", []int64{2048, 2048, 2048}, false, true},
