@@ -55,8 +55,9 @@ func (p place) cool(b *testing.B) {
 			continue
 		}
 		if file, err := os.Open(path); err == nil { // the command may have closed it
-			must(b, file.Sync())
-			must(b, unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED))
+			if file.Sync() == nil { // which the kernel's own kinds of file refuse
+				must(b, unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED))
+			}
 			must(b, file.Close())
 		}
 	}
