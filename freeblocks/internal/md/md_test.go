@@ -32,6 +32,7 @@ func membersOf(t *testing.T, disks ...[]byte) (members []Member) {
 // pattern, and reads it back from the members.
 func TestLongLayoutsMatchTheKernel(t *testing.T) {
 	testenv.Long(t)
+	// RAID0 with 0.90 metadata is missing because mdadm 4.2 cannot create it.
 	arrays := []struct {
 		options string
 		sizes   []int64 // KiB
@@ -41,7 +42,6 @@ func TestLongLayoutsMatchTheKernel(t *testing.T) {
 	}{
 		{"-l 0 -e 1.0 --layout original", []int64{2112, 3200, 3520, 4096}, true, false},
 		{"-l 0 -e 1.2 --layout alternate", []int64{4160, 5248, 5568, 6144}, true, false},
-		{"-l 0 -e 0.90", []int64{2048, 2048, 2048}, true, false}, // which has no room to record a layout of zones
 		{"-l 4", []int64{4096, 4096, 4096}, false, true},
 		{"-l 5 -p left-symmetric", []int64{4096, 4096, 4096}, false, true},
 		{"-l 5 -p right-asymmetric -e 0.90", []int64{2048, 2048, 2048}, false, true},
@@ -52,7 +52,7 @@ func TestLongLayoutsMatchTheKernel(t *testing.T) {
 		{"-l 10 -p o2 -e 1.0", []int64{2048, 2048}, false, false},
 	}
 	var pattern []byte
-	for len(pattern) < 16<<20 {
+	for len(pattern) < 18<<20 {
 		pattern = fmt.Appendf(pattern, "%511d\n", len(pattern))
 	}
 	// The members are partitions of one disk.

@@ -27,7 +27,7 @@ func (g geometry) readOnly(parts []layout.Layout) layout.Layout {
 	case g.chunk < superblockSize:
 		return nil
 	case g.level == 10 && near > 0 && far > 0:
-		v.Missing = layout.Missing(g.used / int64(near*far) * int64(g.members))
+		v.Missing = layout.Missing(g.used / g.chunk / int64(far) * int64(g.members) / int64(near) * g.chunk)
 	case g.level == 4 && g.members > 1:
 		v.layout, v.parities = parityLast, 1
 	case (g.level == 5 || g.level == 6) && g.members > g.level-4 && g.layout <= parityLast:
