@@ -47,7 +47,7 @@ type job struct {
 func newConnection(socket net.Conn, in *bufio.Reader, device Device, agreed terms) *connection {
 	return &connection{
 		socket: socket, in: in, device: device, terms: agreed,
-		batch:    make([]byte, 0, 2*(inlineLimit+maxReplyHeader)),
+		batch:    make([]byte, headroom, headroom+2*(inlineLimit+maxReplyHeader))[headroom:],
 		jobs:     make(chan job),
 		inFlight: semaphore.NewWeighted(maxPayload),
 	}
