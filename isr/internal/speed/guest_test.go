@@ -109,7 +109,7 @@ func BenchmarkWorkloadsInAGuest(b *testing.B) {
 	for _, work := range workloads {
 		row(b, work.name, func(b *testing.B) {
 			seconds := map[string][]float64{}
-			for _, p := range []place{host, ours, ours, host, stick} {
+			for _, p := range append(slices.Repeat([]place{host, ours, ours, host}, 4), stick) {
 				p.cool(b)
 				seconds[p.name] = append(seconds[p.name], p.shell(b, "cd /root/job; "+work.command+"; sync"))
 				if work.undo != "" {
