@@ -46,9 +46,10 @@ func (j Jail) Find() (string, error) {
 
 // Process is a running QEMU. Its methods may be called concurrently.
 type Process struct {
-	process *os.Process
-	monitor *monitor
-	log     tail
+	process  *os.Process
+	monitor  *monitor
+	log      tail
+	emulated bool
 
 	done   chan struct{}
 	waited error // set before done is closed
@@ -72,7 +73,7 @@ func Start(ctx context.Context, spec Spec, jail Jail, dir string) (*Process, err
 		env = append(env, fmt.Sprintf("XAUTHORITY=/proc/self/fd/%d", line.inherit(jail.XAuthority)))
 	}
 
-	p := &Process{done: make(chan struct{})}
+	p := &Process{emulated: !spec.KVM, done: make(chan struct{})}
 	cmd := exec.Command(program, line.args...)
 	cmd.Dir, cmd.Env, cmd.ExtraFiles, cmd.Stdout, cmd.Stderr = "/", env, line.files, &p.log, &p.log
 	// In a session of its own, QEMU does not get the terminal's Ctrl-C, which must suspend it.

@@ -30,6 +30,12 @@ func socketPair(t *testing.T) (ours, theirs *os.File) {
 // emptyPC is a machine with a blank disk.
 func emptyPC(t *testing.T) Spec {
 	t.Helper()
+	return pcWithDisk(t, "memory", "1M")
+}
+
+// pcWithDisk is a machine whose disk is a plugin of nbdkit.
+func pcWithDisk(t *testing.T, plugin ...string) Spec {
+	t.Helper()
 	spec := Spec{Name: "a,b", Type: "pc-q35-7.2", CPU: "qemu64", CPUs: 1, Memory: 64 << 20}
 	fd, err := unix.MemfdCreate("ram", unix.MFD_CLOEXEC)
 	if err != nil {
@@ -46,7 +52,7 @@ func emptyPC(t *testing.T) Spec {
 	}
 	served := os.NewFile(uintptr(ends[0]), "server")
 	spec.Disk = os.NewFile(uintptr(ends[1]), "client")
-	server := exec.CommandContext(t.Context(), testenv.Tool(t, "nbdkit"), "--single", "memory", "1M")
+	server := exec.CommandContext(t.Context(), testenv.Tool(t, "nbdkit"), append([]string{"--single"}, plugin...)...)
 	server.Stdin, server.Stdout = served, served
 	if err := server.Start(); err != nil {
 		t.Fatal(err)

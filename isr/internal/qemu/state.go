@@ -64,10 +64,29 @@ func (p *Process) LoadDevices(ctx context.Context, r io.Reader) error {
 // returns when little is left, with the guest paused and its disk idle. Either
 // FinishSend or CancelMigration must follow, also after an error.
 func (p *Process) Send(ctx context.Context, socket *os.File) error {
+	if p.missesWrites() && p.monitor.qmp.Version.QEMU.Major == 8 {
+		return fmt.Errorf("QEMU %s damages the memory of an emulated guest that it moves; use KVM or QEMU 9, or suspend the guest and push it", p.Version())
+	}
 	if err := p.migrate(ctx, "migrate", socket, holdSwitch, converge); err != nil {
 		return err
 	}
 	return p.awaitMigration(ctx, "pre-switchover")
+}
+
+// missesWrites reports whether QEMU loses track of changed pages once it starts a
+// second pass over a running guest's memory. Before 9.0, its emulator's TLB stays
+// writable when the dirty bitmap is cleared.
+func (p *Process) missesWrites() bool {
+	return p.emulated && p.monitor.qmp.Version.QEMU.Major < 9
+}
+
+// downtime is the pause in milliseconds that a migration aims for. With 0, QEMU 7
+// makes one pass and then pauses the guest; QEMU 8 would go on making passes.
+func (p *Process) downtime() int {
+	if p.missesWrites() && p.monitor.qmp.Version.QEMU.Major < 8 {
+		return 0
+	}
+	return 100
 }
 
 // FinishSend sends the rest. The guest stays paused.
@@ -114,7 +133,6 @@ func (p *Process) migrate(ctx context.Context, command string, socket *os.File, 
 	const (
 		name      = "stream"
 		unlimited = 1 << 40 // bytes a second; whoever reads the socket sets the pace
-		downtime  = 100     // milliseconds
 	)
 	for _, r := range []request{
 		{command: "migrate-set-capabilities", arguments: struct {
@@ -123,7 +141,7 @@ func (p *Process) migrate(ctx context.Context, command string, socket *os.File, 
 		{command: "migrate-set-parameters", arguments: struct {
 			Bandwidth int64 `json:"max-bandwidth"`
 			Downtime  int   `json:"downtime-limit"`
-		}{unlimited, downtime}},
+		}{unlimited, p.downtime()}},
 		{command: "getfd", file: socket, arguments: struct {
 			Name string `json:"fdname"`
 		}{name}},
