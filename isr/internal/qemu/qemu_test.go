@@ -149,18 +149,7 @@ func TestLiveMigrationCarriesMemory(t *testing.T) {
 	if err := source.Continue(ctx); err != nil {
 		t.Fatal(err)
 	}
-	out, in := socketPair(t)
-	arrived := make(chan error)
-	go func() { arrived <- target.Receive(ctx, in) }()
-	if err := source.Send(ctx, out); err != nil {
-		t.Fatal(err)
-	}
-	if err := source.FinishSend(ctx); err != nil {
-		t.Fatal(err)
-	}
-	if err := <-arrived; err != nil {
-		t.Fatal(err)
-	}
+	move(ctx, t, source, target)
 	got := make([]byte, len(mark))
 	if _, err := to.RAM.ReadAt(got, offset); err != nil || string(got) != mark {
 		t.Errorf("the target has %q, %v", got, err)

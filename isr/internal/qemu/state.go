@@ -64,7 +64,7 @@ func (p *Process) LoadDevices(ctx context.Context, r io.Reader) error {
 // returns when little is left, with the guest paused and its disk idle. Either
 // FinishSend or CancelMigration must follow, also after an error.
 func (p *Process) Send(ctx context.Context, socket *os.File) error {
-	if p.missesWrites() && p.monitor.qmp.Version.QEMU.Major == 8 {
+	if p.emulated && p.monitor.qmp.Version.QEMU.Major == 8 {
 		return fmt.Errorf("QEMU %s damages the memory of an emulated guest that it moves; use KVM or QEMU 9, or suspend the guest and push it", p.Version())
 	}
 	if err := p.migrate(ctx, "migrate", socket, holdSwitch, converge); err != nil {
@@ -73,17 +73,13 @@ func (p *Process) Send(ctx context.Context, socket *os.File) error {
 	return p.awaitMigration(ctx, "pre-switchover")
 }
 
-// missesWrites reports whether QEMU loses track of changed pages once it starts a
-// second pass over a running guest's memory. Before 9.0, its emulator's TLB stays
-// writable when the dirty bitmap is cleared.
-func (p *Process) missesWrites() bool {
-	return p.emulated && p.monitor.qmp.Version.QEMU.Major < 9
-}
-
-// downtime is the pause in milliseconds that a migration aims for. With 0, QEMU 7
-// makes one pass and then pauses the guest; QEMU 8 would go on making passes.
+// downtime is the pause in milliseconds that a migration aims for.
+//
+// Before 9.0, the emulator's TLB stays writable when the dirty bitmap is cleared,
+// so a second pass over a running guest's memory misses writes. With 0, QEMU 7
+// makes one pass and then pauses the guest. QEMU 8 would go on, so Send refuses it.
 func (p *Process) downtime() int {
-	if p.missesWrites() && p.monitor.qmp.Version.QEMU.Major < 8 {
+	if p.emulated && p.monitor.qmp.Version.QEMU.Major < 8 {
 		return 0
 	}
 	return 100

@@ -45,19 +45,9 @@ func trickle(to io.Writer, from io.Reader) error {
 	return err
 }
 
-func TestMoveKeepsEveryWriteToMemory(t *testing.T) {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	defer cancel()
-	here, there := pcWithDisk(t, "data", counter, "size=1M"), pcWithDisk(t, "data", counter, "size=1M")
-	there.Incoming = true
-	source, receiver := start(t, here, Jail{}), start(t, there, Jail{})
-	if err := source.Continue(ctx); err != nil {
-		t.Fatal(err)
-	}
-	if err := poll(ctx, func() (bool, error) { return counters(t, here.RAM)[0x7F002] != 0, nil }); err != nil {
-		t.Fatal("the guest does not count:", err)
-	}
-
+// move migrates a running guest over a slow link, and leaves both sides paused.
+func move(ctx context.Context, t *testing.T, source, receiver *Process) {
+	t.Helper()
 	sent, sending := socketPair(t)
 	received, receiving := socketPair(t)
 	var group errgroup.Group
@@ -73,6 +63,21 @@ func TestMoveKeepsEveryWriteToMemory(t *testing.T) {
 	if err := group.Wait(); err != nil {
 		t.Fatal(err)
 	}
+}
+
+func TestMoveKeepsEveryWriteToMemory(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+	defer cancel()
+	here, there := pcWithDisk(t, "data", counter, "size=1M"), pcWithDisk(t, "data", counter, "size=1M")
+	there.Incoming = true
+	source, receiver := start(t, here, Jail{}), start(t, there, Jail{})
+	if err := source.Continue(ctx); err != nil {
+		t.Fatal(err)
+	}
+	if err := poll(ctx, func() (bool, error) { return counters(t, here.RAM)[0x7F002] != 0, nil }); err != nil {
+		t.Fatal("the guest does not count:", err)
+	}
+	move(ctx, t, source, receiver)
 	if !bytes.Equal(counters(t, here.RAM), counters(t, there.RAM)) {
 		t.Error("the guest arrived with other memory than it left with")
 	}
