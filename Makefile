@@ -32,7 +32,7 @@ system: go
 demo:
 	@scripts/install-packages build run demo
 	$(MAKE) all
-	go run ./internal/demo
+	go run ./internal/tools/demo
 
 test:
 	@scripts/install-packages build run demo test
@@ -71,7 +71,7 @@ install-files: all
 	install -d '$(SHARE)/transpart' '$(SHARE)/doc/transpart'
 	cp -R build/share/transpart/. '$(SHARE)/transpart'
 	cp -R README.md docs '$(SHARE)/doc/transpart'
-	go run ./packaging/licences LICENSE ./cmd/... ./initramfs/... >'$(SHARE)/doc/transpart/copyright'
+	go run ./internal/tools/licences LICENSE ./cmd/... ./initramfs/... >'$(SHARE)/doc/transpart/copyright'
 	chmod -R u=rwX,go=rX '$(SHARE)/transpart' '$(SHARE)/doc/transpart'
 	build/bin/transpart man >build/transpart.1 && gzip -9nf build/transpart.1
 	for shell in bash zsh fish; do build/bin/transpart completion $$shell >build/completion.$$shell || exit; done

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testvm"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testvm"
 )
 
 func TestHundredThousandExtents(t *testing.T) { lendHundredThousand(t, 16*mib) }

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // driver changes and reads a filesystem with other people's code.

@@ -17,7 +17,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // largestImage is as near to 16 TiB as a file on ext4, and NTFS with 4 KiB clusters, can come.

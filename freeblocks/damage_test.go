@@ -8,7 +8,7 @@ import (
 
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func TestOneDamagedByteLendsNothingNew(t *testing.T) {

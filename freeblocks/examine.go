@@ -6,17 +6,17 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
 	"github.com/transpart/transpart/freeblocks/internal/lvm"
 	"github.com/transpart/transpart/freeblocks/internal/md"
 	"github.com/transpart/transpart/freeblocks/internal/parttable"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
 // site is a place that may hold a volume.
 type site struct {
-	layout    layout.Layout
+	layout    placement.Layout
 	disk      int
 	partition int
 	name      string
@@ -78,7 +78,7 @@ var (
 )
 
 func (s *scanner) device(at site, copy int) *volume.Device {
-	return volume.NewDevice(s.ctx, layout.Reader{Layout: at.layout, Copy: copy}, at.layout.Size())
+	return volume.NewDevice(s.ctx, placement.Reader{Layout: at.layout, Copy: copy}, at.placement.Size())
 }
 
 func (s *scanner) record(f finding) {
@@ -144,11 +144,11 @@ func (s *scanner) examine(at site) {
 		s.record(finding{site: at, kind: "unknown", refusal: errTooDeep})
 		return
 	}
-	if at.layout.Size() > s.largest {
-		at.layout = layout.Slice(at.layout, 0, s.largest)
+	if at.placement.Size() > s.largest {
+		at.layout = placement.Slice(at.layout, 0, s.largest)
 	}
 	c, err := s.identify(at, 0)
-	for copy := 1; copy < at.layout.Copies() && err == nil; copy++ {
+	for copy := 1; copy < at.placement.Copies() && err == nil; copy++ {
 		var other contents
 		if other, err = s.identify(at, copy); err == nil && !c.sameAs(other) {
 			err = errMirrorsDiffer
@@ -241,7 +241,7 @@ func (s *scanner) open(at site, c contents) {
 
 // within returns the site of a partition.
 func (at site) within(p parttable.Partition) site {
-	at.layout = layout.Slice(at.layout, p.Offset, p.Size)
+	at.layout = placement.Slice(at.layout, p.Offset, p.Size)
 	at.partition, at.notLinux, at.whole = p.Number, p.NotLinux, false
 	at.depth++
 	return at

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/hostfixture"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 const (

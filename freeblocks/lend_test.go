@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // judge is a filesystem's own tools.

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // ownersLVM has lvm2 write a group on two disks, with 1 MiB extents from 1 MiB

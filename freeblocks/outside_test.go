@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // causes are the reasons that go with words in the list of outside images.

@@ -5,12 +5,12 @@ import (
 	"container/heap"
 	"slices"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 )
 
 // candidate is an aligned piece of free space that may become an extent.
 type candidate struct {
-	layout.Piece
+	placement.Piece
 	volume int
 }
 
@@ -29,7 +29,7 @@ type largest struct {
 	kept    []candidate
 }
 
-func (l *largest) offer(p layout.Piece) {
+func (l *largest) offer(p placement.Piece) {
 	skip := -p.Offset & (Alignment - 1)
 	p.Offset, p.Length = p.Offset+skip, (p.Length-skip)&^(Alignment-1)
 	if p.Length < l.options.MinExtent {
@@ -93,7 +93,7 @@ func take(candidates []candidate, options Options) (taken []candidate, total int
 
 // slowness ranks a piece by the slowest disk that a write to it must reach.
 func slowness(c candidate, disks []Disk) Medium {
-	rank := func(place layout.Place) Medium { return cmp.Or(disks[place.Disk].Medium, Rotating+1) }
+	rank := func(place placement.Place) Medium { return cmp.Or(disks[place.Disk].Medium, Rotating+1) }
 	slowest := rank(c.Place)
 	for _, mirror := range c.Mirrors {
 		slowest = max(slowest, rank(mirror))

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 )
 
 func TestTheHeapKeepsTheLargest(t *testing.T) {
@@ -18,9 +18,9 @@ func TestTheHeapKeepsTheLargest(t *testing.T) {
 	for n := range int64(2 * DefaultMaxExtents) {
 		length := random.Int64N(4096) * Alignment
 		// Each is offered with a ragged start and end.
-		keep.offer(layout.Piece{Place: layout.Place{Offset: (n+1)*gib - 512}, Length: length + 1024})
+		keep.offer(placement.Piece{Place: placement.Place{Offset: (n+1)*gib - 512}, Length: length + 1024})
 		if length >= DefaultMinExtent {
-			want = append(want, candidate{Piece: layout.Piece{Place: layout.Place{Offset: (n + 1) * gib}, Length: length}})
+			want = append(want, candidate{Piece: placement.Piece{Place: placement.Place{Offset: (n + 1) * gib}, Length: length}})
 		}
 	}
 	slices.SortStableFunc(want, func(a, b candidate) int { return cmp.Compare(b.Length, a.Length) })
@@ -33,8 +33,8 @@ func TestTheHeapKeepsTheLargest(t *testing.T) {
 
 func TestMirrorsMoveWithTheAlignment(t *testing.T) {
 	keep := largest{options: everything}
-	keep.offer(layout.Piece{Place: layout.Place{Offset: 512}, Length: 3 * Alignment, Mirrors: []layout.Place{{Disk: 1, Offset: 1024}}})
-	want := layout.Piece{Place: layout.Place{Offset: Alignment}, Length: 2 * Alignment, Mirrors: []layout.Place{{Disk: 1, Offset: Alignment + 512}}}
+	keep.offer(placement.Piece{Place: placement.Place{Offset: 512}, Length: 3 * Alignment, Mirrors: []placement.Place{{Disk: 1, Offset: 1024}}})
+	want := placement.Piece{Place: placement.Place{Offset: Alignment}, Length: 2 * Alignment, Mirrors: []placement.Place{{Disk: 1, Offset: Alignment + 512}}}
 	if !reflect.DeepEqual(keep.kept[0].Piece, want) {
 		t.Errorf("got %+v", keep.kept[0])
 	}
@@ -43,12 +43,12 @@ func TestMirrorsMoveWithTheAlignment(t *testing.T) {
 func TestFastDisksFirstAndNoMoreThanWanted(t *testing.T) {
 	const rotating, ssd, nvme, unknown = 0, 1, 2, 3
 	disks := []Disk{{Medium: Rotating}, {Medium: SSD}, {Medium: NVMe}, {}}
-	piece := func(disk int, length int64, mirrors ...layout.Place) candidate {
-		return candidate{Piece: layout.Piece{Place: layout.Place{Disk: disk, Offset: length * gib}, Length: length * mib, Mirrors: mirrors}}
+	piece := func(disk int, length int64, mirrors ...placement.Place) candidate {
+		return candidate{Piece: placement.Piece{Place: placement.Place{Disk: disk, Offset: length * gib}, Length: length * mib, Mirrors: mirrors}}
 	}
 	offered := []candidate{
 		piece(rotating, 100), piece(ssd, 20), piece(nvme, 5), piece(nvme, 10), piece(unknown, 200),
-		piece(nvme, 50, layout.Place{Disk: rotating}),
+		piece(nvme, 50, placement.Place{Disk: rotating}),
 	}
 	for _, c := range []struct {
 		options Options

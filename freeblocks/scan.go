@@ -10,7 +10,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
@@ -28,7 +28,7 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 		s.largest += maxStretch * disk.Size
 	}
 	for i, disk := range disks {
-		at := site{layout: layout.Disk(i, disk.Data, disk.Size), disk: i, whole: true, sectorSize: int64(disk.SectorSize)}
+		at := site{layout: placement.Disk(i, disk.Data, disk.Size), disk: i, whole: true, sectorSize: int64(disk.SectorSize)}
 		if disk.Unavailable != "" {
 			at.barred = volume.Refuse(volume.InUse, "%s", disk.Unavailable)
 		}
@@ -90,7 +90,7 @@ var errShared = volume.Refuse(volume.Ambiguous, "This volume shares part of the 
 func (s *scanner) refuseOverlaps() {
 	var all []candidate
 	for i, f := range s.findings {
-		eachSpan(f.site.layout, func(p layout.Piece) { all = append(all, candidate{p, i}) })
+		eachSpan(f.site.layout, func(p placement.Piece) { all = append(all, candidate{p, i}) })
 	}
 	slices.SortFunc(all, inDiskOrder)
 	var farthest candidate
@@ -135,7 +135,7 @@ func (s *scanner) report(disks []Disk) Report {
 	for i, f := range s.findings {
 		v := Volume{
 			Disk: disks[f.site.disk].Name, Partition: f.site.partition, Name: printable(f.site.name), Type: f.kind,
-			Label: printable(f.label), Size: f.site.layout.Size(), Spans: spans(f.site.layout, disks),
+			Label: printable(f.label), Size: f.site.placement.Size(), Spans: spans(f.site.layout, disks),
 		}
 		if f.refusal != nil {
 			v.Verdict, v.Reason, v.Message = Refuse, Reason(volume.ReasonOf(f.refusal)), printable(f.refusal.Error())
@@ -166,16 +166,16 @@ func (report *Report) add(chosen []candidate, disks []Disk) {
 }
 
 // eachSpan visits every range of a disk that a layout occupies, with mirrors as ranges of their own.
-func eachSpan(l layout.Layout, visit func(layout.Piece)) {
-	l.Map(0, l.Size(), func(p layout.Piece) {
-		for _, place := range append([]layout.Place{p.Place}, p.Mirrors...) {
-			visit(layout.Piece{Place: place, Length: p.Length})
+func eachSpan(l placement.Layout, visit func(placement.Piece)) {
+	l.Map(0, l.Size(), func(p placement.Piece) {
+		for _, place := range append([]placement.Place{p.Place}, p.Mirrors...) {
+			visit(placement.Piece{Place: place, Length: p.Length})
 		}
 	})
 }
 
-func spans(l layout.Layout, disks []Disk) (all []Span) {
-	eachSpan(l, func(p layout.Piece) { all = append(all, Span{disks[p.Disk].Name, p.Offset, p.Length}) })
+func spans(l placement.Layout, disks []Disk) (all []Span) {
+	eachSpan(l, func(p placement.Piece) { all = append(all, Span{disks[p.Disk].Name, p.Offset, p.Length}) })
 	return all
 }
 

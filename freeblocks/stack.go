@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
 	"github.com/transpart/transpart/freeblocks/internal/lvm"
 	"github.com/transpart/transpart/freeblocks/internal/md"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
@@ -40,7 +40,7 @@ func (s *scanner) assembleAll() {
 
 // above returns the site of something that is made of several members. What
 // bars one of them bars it.
-func above(sites []site, members []int, l layout.Layout, name string) site {
+func above(sites []site, members []int, l placement.Layout, name string) site {
 	first := sites[members[0]]
 	at := site{layout: l, disk: first.disk, partition: first.partition, name: name, hidden: true}
 	for _, i := range members {
@@ -88,7 +88,7 @@ func (s *scanner) assembleArrays() {
 func (s *scanner) addPhysical(at site) {
 	var first *lvm.Label
 	err := guard(func() error {
-		for copy := range at.layout.Copies() {
+		for copy := range at.placement.Copies() {
 			label, err := lvm.ReadLabel(s.device(at, copy))
 			if err != nil {
 				return err
@@ -132,10 +132,10 @@ func (s *scanner) assembleGroups() {
 
 // startOn names a logical volume's site after the member that holds its first byte.
 func (at *site) startOn(sites []site, members []int) {
-	at.layout.Map(0, min(1, at.layout.Size()), func(first layout.Piece) {
+	at.placement.Map(0, min(1, at.placement.Size()), func(first placement.Piece) {
 		for _, i := range members {
 			member := sites[i]
-			member.layout.Map(0, member.layout.Size(), func(p layout.Piece) {
+			member.placement.Map(0, member.placement.Size(), func(p placement.Piece) {
 				if p.Disk == first.Disk && p.Offset <= first.Offset && first.Offset < p.Offset+p.Length {
 					at.disk, at.partition = member.disk, member.partition
 				}

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/hostfixture"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
 )
 
 func smallExt(t testing.TB, size int64) image { return format(t, size, mkext+"ext4 -O ^has_journal") }

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 )
 
 // Trim applies Options.Want to a finished report on the given disks, for a
@@ -17,7 +17,7 @@ func (report *Report) Trim(disks []Disk, want int64) Report {
 	for i, v := range r.Volumes {
 		if v.LentBytes > 0 {
 			for _, span := range v.Spans {
-				lenders = append(lenders, lender{layout.Place{Disk: index(span.Disk), Offset: span.Offset}, i})
+				lenders = append(lenders, lender{placement.Place{Disk: index(span.Disk), Offset: span.Offset}, i})
 			}
 		}
 		r.Volumes[i].LentBytes = 0
@@ -26,9 +26,9 @@ func (report *Report) Trim(disks []Disk, want int64) Report {
 
 	var candidates []candidate
 	for _, extent := range r.Extents {
-		c := candidate{Piece: layout.Piece{Place: layout.Place{Disk: index(extent.Disk), Offset: extent.Offset}, Length: extent.Length}}
+		c := candidate{Piece: placement.Piece{Place: placement.Place{Disk: index(extent.Disk), Offset: extent.Offset}, Length: extent.Length}}
 		for _, mirror := range extent.Mirrors {
-			c.Mirrors = append(c.Mirrors, layout.Place{Disk: index(mirror.Disk), Offset: mirror.Offset})
+			c.Mirrors = append(c.Mirrors, placement.Place{Disk: index(mirror.Disk), Offset: mirror.Offset})
 		}
 		// The volumes that lend do not overlap, so the last span to start holds the extent.
 		c.volume = lenders[sort.Search(len(lenders), func(i int) bool { return inDiskOrder(lenders[i].start(), c) > 0 })-1].volume
@@ -41,8 +41,8 @@ func (report *Report) Trim(disks []Disk, want int64) Report {
 
 // lender is the start of a span of a volume that lends.
 type lender struct {
-	layout.Place
+	placement.Place
 	volume int
 }
 
-func (l lender) start() candidate { return candidate{Piece: layout.Piece{Place: l.Place}} }
+func (l lender) start() candidate { return candidate{Piece: placement.Piece{Place: l.Place}} }

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/hostfixture"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
 )
 
 func TestTrimGivesWhatAScanWithWantWould(t *testing.T) {

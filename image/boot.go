@@ -12,9 +12,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/stick/settings"
 )
 
 // bootPartition is how mtools names the FAT.

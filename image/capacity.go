@@ -10,8 +10,8 @@ import (
 	mathrand "math/rand/v2"
 	"slices"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 )
 
 // flash is a drive whose controller puts each write where place says, or nowhere for -1.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/u-root/u-root/pkg/cpio"
 
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // ipxeScript tells the kernel what mksystem's kernel.cfg does, which gives the

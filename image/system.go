@@ -16,7 +16,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // System is the folder with what a stick boots, as `make` builds it.

@@ -12,9 +12,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/hostdisk"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/disk/hostdisk"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // Target is a drive or a file that is about to be overwritten.

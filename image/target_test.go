@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/hostdisk"
+	"github.com/transpart/transpart/internal/disk/hostdisk"
 )
 
 func TestOnlyAWholeIdlePlugInDriveMayBeOverwritten(t *testing.T) {

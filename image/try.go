@@ -12,9 +12,9 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/emulatedpc"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/emulatedpc"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // startTimeout bounds the way to the appliance's first page, on the slowest machine.

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/initramfs/internal/power"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/dialog"
 )
 
 const (

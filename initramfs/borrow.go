@@ -18,10 +18,10 @@ import (
 	"github.com/transpart/transpart/freeblocks"
 	"github.com/transpart/transpart/initramfs/internal/drivers"
 	"github.com/transpart/transpart/initramfs/internal/medium"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/hostdisk"
-	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/disk/hostdisk"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/settings"
 	"github.com/transpart/transpart/isr/session"
 )
 

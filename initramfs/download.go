@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/store"
 )
 

@@ -10,9 +10,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/transpart/transpart/initramfs/internal/medium"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/hostdisk"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/disk/hostdisk"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/machine"
 )
 

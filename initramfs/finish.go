@@ -12,8 +12,8 @@ import (
 
 	"github.com/transpart/transpart/devmapper"
 	"github.com/transpart/transpart/initramfs/internal/display"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 const (

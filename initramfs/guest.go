@@ -10,7 +10,7 @@ import (
 
 	"github.com/transpart/transpart/initramfs/internal/display"
 	"github.com/transpart/transpart/initramfs/internal/power"
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"

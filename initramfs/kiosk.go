@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/passphrase"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/passphrase"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/layout"
 	"github.com/transpart/transpart/isr/lab"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"

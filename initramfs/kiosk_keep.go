@@ -5,7 +5,7 @@ import (
 	"errors"
 	"os"
 
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/lab"
 	"github.com/transpart/transpart/isr/store"
 )

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/initramfs/internal/power"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/migrate"
 	"github.com/transpart/transpart/isr/session"
 )

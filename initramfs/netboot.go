@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 
 	"github.com/transpart/transpart/initramfs/internal/medium"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 const netbootFolder = "/" + layout.NetbootFolder

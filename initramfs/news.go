@@ -4,7 +4,7 @@ import (
 	"log"
 	"sync"
 
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/session"
 )
 

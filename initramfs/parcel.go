@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/layout"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/initramfs/internal/medium"
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 )
 
 const (

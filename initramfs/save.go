@@ -7,8 +7,8 @@ import (
 	"log"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/store"
 )
 

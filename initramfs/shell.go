@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/transpart/transpart/initramfs/internal/display"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // rescueShell runs u-root's shell on the screen and, if asked, on the serial

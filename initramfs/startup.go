@@ -17,9 +17,9 @@ import (
 	"github.com/transpart/transpart/initramfs/internal/drivers"
 	"github.com/transpart/transpart/initramfs/internal/medium"
 	"github.com/transpart/transpart/initramfs/internal/network"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/stick/settings"
 )
 
 const (

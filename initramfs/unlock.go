@@ -8,9 +8,9 @@ import (
 
 	"github.com/transpart/transpart/initramfs/internal/display"
 	"github.com/transpart/transpart/initramfs/internal/medium"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/passphrase"
-	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/internal/cli/passphrase"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/settings"
 	"github.com/transpart/transpart/isr/store"
 )
 

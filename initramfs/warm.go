@@ -9,7 +9,7 @@ import (
 
 	"github.com/transpart/transpart/devmapper"
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/lab"
 )
 

@@ -9,11 +9,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testguest"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testguest"
+	"github.com/transpart/transpart/internal/testing/teststick"
 )
 
 func TestLongPackageMakesAndTriesAStick(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/transpart/transpart/devmapper"
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/hostdisk"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/disk/hostdisk"
 )
 
 type borrowCommands struct {

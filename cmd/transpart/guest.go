@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/store"
 )

@@ -7,7 +7,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/transpart/transpart/internal/desktop"
+	"github.com/transpart/transpart/internal/cli/desktop"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"

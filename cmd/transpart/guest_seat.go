@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/transpart/transpart/internal/desktop"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/cli/desktop"
+	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/migrate"

@@ -13,7 +13,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/transpart/transpart/internal/manual"
+	"github.com/transpart/transpart/internal/cli/manual"
 	"github.com/transpart/transpart/isr/machine"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"github.com/transpart/transpart/internal/manual"
+	"github.com/transpart/transpart/internal/cli/manual"
 )
 
 type manualCommands struct {

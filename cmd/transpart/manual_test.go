@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func TestBashCompletes(t *testing.T) {

@@ -8,10 +8,10 @@ import (
 	"os"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/desktop"
-	"github.com/transpart/transpart/internal/passphrase"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/desktop"
+	"github.com/transpart/transpart/internal/cli/passphrase"
+	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/migrate"
 )
 

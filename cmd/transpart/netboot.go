@@ -13,9 +13,9 @@ import (
 	"strings"
 
 	"github.com/transpart/transpart/image"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/stick/settings"
 	"github.com/transpart/transpart/isr/store"
 )
 

@@ -8,8 +8,8 @@ import (
 	"os"
 	"text/tabwriter"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/lab"
 )
 

@@ -7,9 +7,9 @@ import (
 	"os"
 
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/hostdisk"
-	"github.com/transpart/transpart/internal/scantable"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/scantable"
+	"github.com/transpart/transpart/internal/disk/hostdisk"
 )
 
 type scanCommands struct {

@@ -13,7 +13,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/server"
 )
 

@@ -8,7 +8,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/session"
 )

@@ -14,9 +14,9 @@ import (
 	"golang.org/x/term"
 
 	"github.com/transpart/transpart/image"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/passphrase"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/passphrase"
+	"github.com/transpart/transpart/internal/cli/progress"
 )
 
 type stickCommands struct {

@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/transpart/transpart/internal/passphrase"
+	"github.com/transpart/transpart/internal/cli/passphrase"
 	"github.com/transpart/transpart/isr/store"
 )
 

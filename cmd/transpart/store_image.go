@@ -10,9 +10,9 @@ import (
 	"slices"
 
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/diskimage"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/progress"
+	"github.com/transpart/transpart/internal/disk/diskimage"
 	"github.com/transpart/transpart/isr/store"
 )
 

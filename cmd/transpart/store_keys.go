@@ -6,7 +6,7 @@ import (
 	"os"
 	"text/tabwriter"
 
-	"github.com/transpart/transpart/internal/passphrase"
+	"github.com/transpart/transpart/internal/cli/passphrase"
 	"github.com/transpart/transpart/isr/store"
 )
 

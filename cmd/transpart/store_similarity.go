@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/store"
 )
 

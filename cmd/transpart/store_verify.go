@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/store"
 )
 

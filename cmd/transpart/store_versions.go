@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/progress"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/store"
 )
 

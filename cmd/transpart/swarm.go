@@ -5,7 +5,7 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/lab"
 	"github.com/transpart/transpart/isr/session"
 )

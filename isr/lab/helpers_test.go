@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/testing/testcli"
 	"github.com/transpart/transpart/isr/store"
 )
 

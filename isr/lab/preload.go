@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/sealed"
 	"github.com/transpart/transpart/isr/internal/shelf"
 	"github.com/transpart/transpart/isr/store"

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testserver"
+	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/server"
 )
 

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/testserver"
+	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/internal/prefetch"
 	"github.com/transpart/transpart/isr/lab"
 	"github.com/transpart/transpart/isr/server"

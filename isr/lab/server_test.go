@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testserver"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testserver"
 )
 
 func at(s testcli.Store, location string) testcli.Store {

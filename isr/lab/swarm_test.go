@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/testing/testcli"
 )
 
 func wantCopies(t *testing.T, sent int64, w workload, most float64) {

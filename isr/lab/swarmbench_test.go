@@ -13,8 +13,8 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/nbdclient"
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/disk/nbdclient"
+	"github.com/transpart/transpart/internal/testing/testcli"
 	"github.com/transpart/transpart/isr/internal/testtrace"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/qemu"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"

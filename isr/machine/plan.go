@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/store"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/history"
 	"github.com/transpart/transpart/isr/internal/link"
 	"github.com/transpart/transpart/isr/machine"

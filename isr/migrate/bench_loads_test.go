@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/nbdclient"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testvm"
+	"github.com/transpart/transpart/internal/disk/nbdclient"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testvm"
 	"github.com/transpart/transpart/isr/internal/history"
 )
 

@@ -6,8 +6,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // A stage is a message that never arrives, and what is true by then.

@@ -9,7 +9,7 @@ import (
 	"os"
 	"sync"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/link"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/store"

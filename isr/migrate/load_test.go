@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/nbdclient"
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/disk/nbdclient"
+	"github.com/transpart/transpart/internal/testing/testcli"
 )
 
 // follower is an NBD client that goes on at the next socket when one stops answering.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/testing/testcli"
 )
 
 // oddDisk has a hole, and ends inside a page.

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // bootFiles are all that iPXE fetches. Nothing else in their folder is offered.

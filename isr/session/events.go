@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/live"
 )
 

@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/live"
 	"github.com/transpart/transpart/isr/internal/nbd"
 	"github.com/transpart/transpart/isr/internal/socket"

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func openFile(b *testing.B, path string) *os.File {

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/internal/crashfs"
 )
 

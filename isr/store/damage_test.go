@@ -9,7 +9,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/internal/keyring"
 )

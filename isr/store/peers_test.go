@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // programDisk makes a 2 GiB ext4 with 1.1 GiB of this machine's programs and libraries,

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/internal/keyring"
 )
 

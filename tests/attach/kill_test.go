@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/control"
 )
 

@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testguest"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testguest"
 )
 
 func TestQEMUHasNoPrivilegesAndNoneOfOurFiles(t *testing.T) {

@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/hostfixture"
-	"github.com/transpart/transpart/internal/teststick"
-	"github.com/transpart/transpart/internal/testvm"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
+	"github.com/transpart/transpart/internal/testing/teststick"
+	"github.com/transpart/transpart/internal/testing/testvm"
 )
 
 const mib = 1 << 20

@@ -8,12 +8,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/emulatedpc"
-	"github.com/transpart/transpart/internal/hostfixture"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/emulatedpc"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/teststick"
 )
 
 func freePort(t *testing.T) int {

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/transpart/transpart/freeblocks"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testvm"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testvm"
 )
 
 // stack is volumes that lvm2 and mdadm make on some disks. In its commands,

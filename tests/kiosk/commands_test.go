@@ -9,10 +9,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/settings"
-	"github.com/transpart/transpart/internal/testserver"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/stick/settings"
+	"github.com/transpart/transpart/internal/testing/testserver"
+	"github.com/transpart/transpart/internal/testing/teststick"
 	"github.com/transpart/transpart/isr/server"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/testing/testcli"
 	"github.com/transpart/transpart/isr/store"
 )
 

@@ -7,14 +7,14 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/emulatedpc"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testguest"
-	"github.com/transpart/transpart/internal/testserver"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/emulatedpc"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testguest"
+	"github.com/transpart/transpart/internal/testing/testserver"
+	"github.com/transpart/transpart/internal/testing/teststick"
 	"github.com/transpart/transpart/isr/server"
 )
 

@@ -10,11 +10,11 @@ import (
 
 	"github.com/u-root/u-root/pkg/cpio"
 
-	"github.com/transpart/transpart/internal/debian"
-	"github.com/transpart/transpart/internal/emulatedpc"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/testguest"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/stick/emulatedpc"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/testing/testguest"
+	"github.com/transpart/transpart/internal/testing/teststick"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 // inspectorInit leaves a root shell on the third serial port, and becomes the appliance.

@@ -8,13 +8,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/dialog"
-	"github.com/transpart/transpart/internal/emulatedpc"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/internal/stick/emulatedpc"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/teststick"
 )
 
 func storePartition(stick string) string { return fmt.Sprint(stick, "?offset=", layout.StoreOffset) }

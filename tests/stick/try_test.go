@@ -4,10 +4,10 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/hostfixture"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/teststick"
 )
 
 var smallLinux = hostfixture.Volume{Kind: hostfixture.Ext4, Size: 100 * bytesize.MiB, Files: 5}

@@ -12,12 +12,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/hostfixture"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/teststick"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/testing/hostfixture"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/teststick"
 )
 
 // transpart runs the command with the given input, expects an exit status, and returns all that it printed.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
@@ -38,7 +38,7 @@ func FuzzAssemble(f *testing.F) {
 		var physicals []Physical
 		for n, id := range []string{"a", "bb"} {
 			label := &Label{id: id, dataStart: fuzzDataAt, texts: []string{text}}
-			physicals = append(physicals, Physical{label, layout.Disk(n, bytes.NewReader(make([]byte, fuzzDiskSize)), fuzzDiskSize)})
+			physicals = append(physicals, Physical{label, placement.Disk(n, bytes.NewReader(make([]byte, fuzzDiskSize)), fuzzDiskSize)})
 		}
 		var taken [2]volume.Set
 		var lent int64
@@ -50,7 +50,7 @@ func FuzzAssemble(f *testing.F) {
 					continue
 				}
 				left := l.Layout.Size()
-				l.Layout.Map(0, left, func(p layout.Piece) {
+				l.Layout.Map(0, left, func(p placement.Piece) {
 					if left -= p.Length; p.Offset < fuzzDataAt || p.Offset+p.Length > fuzzDiskSize || !taken[p.Disk].Add(p.Offset, p.Length) {
 						t.Fatalf("%+v is outside the extents, or used twice", p)
 					}

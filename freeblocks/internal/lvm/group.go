@@ -5,14 +5,14 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
 // Physical is a device with a label.
 type Physical struct {
 	*Label
-	Device layout.Layout
+	Device placement.Layout
 }
 
 // Group is a volume group, or a physical volume that is in none.
@@ -27,8 +27,8 @@ type Group struct {
 // Logical is a logical volume.
 type Logical struct {
 	Name string
-	// Layout is layout.Missing where the volume cannot be read.
-	Layout layout.Layout
+	// Layout is placement.Missing where the volume cannot be read.
+	Layout placement.Layout
 	// Internal volumes are parts of others, and always have a Refusal.
 	Internal bool
 	Refusal  error

@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
@@ -20,7 +20,7 @@ const maxBytes = math.MaxInt64 / 4
 
 // area is the extents of a physical volume.
 type area struct {
-	extents layout.Layout
+	extents placement.Layout
 	count   int64
 	refusal error
 	taken   [][2]int64 // first extent and count
@@ -37,15 +37,15 @@ type mapper struct {
 func (m *mapper) newArea(pv *section, found *Physical) *area {
 	start, count := pv.number("pe_start")*sectorSize, pv.number("pe_count")
 	if start < 0 || count < 0 || count > maxBytes/m.extentSize {
-		return &area{extents: layout.Missing(0), refusal: errSegments}
+		return &area{extents: placement.Missing(0), refusal: errSegments}
 	}
 	size := count * m.extentSize
-	a := &area{extents: layout.Missing(size), count: count, refusal: errMissing}
+	a := &area{extents: placement.Missing(size), count: count, refusal: errMissing}
 	if found == nil {
 		return a
 	}
-	present := layout.Slice(found.Device, start, size)
-	a.extents = layout.Concat([]layout.Layout{present, layout.Missing(size - present.Size())})
+	present := placement.Slice(found.Device, start, size)
+	a.extents = placement.Concat([]placement.Layout{present, placement.Missing(size - present.Size())})
 	switch flags := pv.texts("status", "flags"); {
 	case slices.Contains(flags, "MISSING"):
 	case start != found.dataStart || slices.ContainsFunc(found.reserved, func(r diskLocn) bool { return r.Offset < start+size && start < r.Offset+r.Size }):
@@ -75,7 +75,7 @@ func (m *mapper) noteStacking(lv *section) {
 func (m *mapper) logical(lv *section) Logical {
 	flags := lv.texts("status", "flags")
 	l := Logical{Internal: !slices.Contains(flags, "VISIBLE")}
-	var parts []layout.Layout
+	var parts []placement.Layout
 	var next int64
 	for _, segment := range lv.children {
 		count := segment.number("extent_count")
@@ -85,7 +85,7 @@ func (m *mapper) logical(lv *section) Logical {
 		}
 		part, err := m.segment(segment, count)
 		if part == nil {
-			part = layout.Missing(count * m.extentSize)
+			part = placement.Missing(count * m.extentSize)
 		}
 		parts, next, l.Refusal = append(parts, part), next+count, cmp.Or(l.Refusal, err)
 	}
@@ -95,13 +95,13 @@ func (m *mapper) logical(lv *section) Logical {
 	if l.Internal || m.stacked[lv.name] {
 		l.Refusal = errStacked
 	}
-	l.Layout = layout.Concat(parts)
+	l.Layout = placement.Concat(parts)
 	l.Refusal = cmp.Or(l.Refusal, checkFlags(flags, "VISIBLE", "FIXED_MINOR", "ACTIVATION_SKIP", "NOAUTOACTIVATE"))
 	return l
 }
 
 // segment may return a layout together with a refusal.
-func (m *mapper) segment(segment *section, count int64) (whole layout.Layout, refusal error) {
+func (m *mapper) segment(segment *section, count int64) (whole placement.Layout, refusal error) {
 	if kind := segment.text("type"); kind != "striped" {
 		return nil, volume.Refuse(volume.Layered, "This LVM volume is of the kind %q, whose free space cannot be written directly. Use another volume or PC.", kind)
 	}
@@ -109,7 +109,7 @@ func (m *mapper) segment(segment *section, count int64) (whole layout.Layout, re
 	if width < 1 || int64(len(stripes)) != 2*width || count%width != 0 {
 		return nil, errSegments
 	}
-	var parts []layout.Layout
+	var parts []placement.Layout
 	for pair := range slices.Chunk(stripes, 2) {
 		a, first, length := m.areas[pair[0].text], pair[1].number, count/width
 		if a == nil {
@@ -119,7 +119,7 @@ func (m *mapper) segment(segment *section, count int64) (whole layout.Layout, re
 			return nil, errSegments
 		}
 		a.taken, refusal = append(a.taken, [2]int64{first, length}), cmp.Or(refusal, a.refusal)
-		parts = append(parts, layout.Slice(a.extents, first*m.extentSize, length*m.extentSize))
+		parts = append(parts, placement.Slice(a.extents, first*m.extentSize, length*m.extentSize))
 	}
 	if width == 1 {
 		return parts[0], refusal
@@ -128,7 +128,7 @@ func (m *mapper) segment(segment *section, count int64) (whole layout.Layout, re
 	if chunk <= 0 || parts[0].Size()%chunk != 0 {
 		return nil, errSegments
 	}
-	return layout.Stripe(parts, chunk), refusal
+	return placement.Stripe(parts, chunk), refusal
 }
 
 // overlap refuses a group in which two segments share an extent.

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 )
 
@@ -21,12 +21,12 @@ const (
 // Member is a device with a superblock.
 type Member struct {
 	Superblock
-	Device layout.Layout
+	Device placement.Layout
 	// Formatted is set if the device starts with a signature or a partition table.
 	Formatted bool
 }
 
-func (m Member) data() layout.Layout { return layout.Slice(m.Device, m.dataOffset, m.dataSize) }
+func (m Member) data() placement.Layout { return placement.Slice(m.Device, m.dataOffset, m.dataSize) }
 
 // Array is the members that share an identity.
 type Array struct {
@@ -35,10 +35,10 @@ type Array struct {
 	// order, or all of them if the array is refused. Spares are the others.
 	Members, Spares []int
 	// Layout is set if the array may lend, and Refusal if not.
-	Layout  layout.Layout
+	Layout  placement.Layout
 	Refusal error
 	// Views are the ways to read a refused array, to find a sleeping system.
-	Views []layout.Layout
+	Views []placement.Layout
 }
 
 // ErrSpare is the verdict on a member that holds no data.
@@ -67,7 +67,7 @@ func assemble(members []Member, group []int) Array {
 	if newest.invalid {
 		return a.refuse(group, "has a damaged superblock")
 	}
-	parts := make([]layout.Layout, newest.members) // nil where a member is missing
+	parts := make([]placement.Layout, newest.members) // nil where a member is missing
 	var trouble string
 	for _, i := range group {
 		m := members[i]
@@ -111,18 +111,18 @@ func (a Array) refuse(group []int, trouble string) Array {
 
 // build returns the array as far as it can be read, and why it cannot lend
 // even if it is healthy.
-func (g geometry) build(parts []layout.Layout) (whole layout.Layout, limit string) {
-	present := slices.IndexFunc(parts, func(p layout.Layout) bool { return p != nil })
+func (g geometry) build(parts []placement.Layout) (whole placement.Layout, limit string) {
+	present := slices.IndexFunc(parts, func(p placement.Layout) bool { return p != nil })
 	if present < 0 {
 		return nil, "is missing a disk"
 	}
 	if g.level > levelRAID1 {
 		return g.readOnly(parts), "uses parity or RAID10"
 	}
-	sized := make([]layout.Layout, len(parts))
+	sized := make([]placement.Layout, len(parts))
 	for i, part := range parts {
 		if part == nil {
-			part = layout.Missing(parts[present].Size())
+			part = placement.Missing(parts[present].Size())
 		}
 		size := part.Size()
 		if g.level == levelRAID1 {
@@ -130,15 +130,15 @@ func (g geometry) build(parts []layout.Layout) (whole layout.Layout, limit strin
 		} else if g.chunk > 0 {
 			size -= size % g.chunk
 		}
-		sized[i] = layout.Slice(part, 0, size)
+		sized[i] = placement.Slice(part, 0, size)
 	}
 	switch {
 	case g.level == levelLinear:
-		return layout.Concat(sized), ""
+		return placement.Concat(sized), ""
 	case g.level == levelRAID0 && g.chunk >= superblockSize:
 		return g.zones(sized)
 	case g.level == levelRAID1:
-		if mirror, ok := layout.Mirror(sized); ok {
+		if mirror, ok := placement.Mirror(sized); ok {
 			return mirror, ""
 		}
 		return nil, "mirrors other arrays or volumes"
@@ -148,18 +148,18 @@ func (g geometry) build(parts []layout.Layout) (whole layout.Layout, limit strin
 
 // zones lays out a RAID0: first over all members as far as the smallest
 // reaches, then over those that have room left, and so on.
-func (g geometry) zones(parts []layout.Layout) (whole layout.Layout, limit string) {
-	var zones []layout.Layout
+func (g geometry) zones(parts []placement.Layout) (whole placement.Layout, limit string) {
+	var zones []placement.Layout
 	var start, chunks int64
 	for {
-		var rest []layout.Layout
+		var rest []placement.Layout
 		for _, part := range parts {
 			if part.Size() > start {
-				rest = append(rest, layout.Slice(part, start, part.Size()-start))
+				rest = append(rest, placement.Slice(part, start, part.Size()-start))
 			}
 		}
 		if len(rest) == 0 {
-			return layout.Concat(zones), limit
+			return placement.Concat(zones), limit
 		}
 		if len(zones) > 0 && len(rest) > 1 && g.layout != layoutAlternate {
 			if g.layout != layoutOriginal {
@@ -168,7 +168,7 @@ func (g geometry) zones(parts []layout.Layout) (whole layout.Layout, limit strin
 			shift := chunks % int64(len(rest))
 			rest = slices.Concat(rest[shift:], rest[:shift])
 		}
-		zone := layout.Stripe(rest, g.chunk)
+		zone := placement.Stripe(rest, g.chunk)
 		zones, start, chunks = append(zones, zone), start+zone.Size()/int64(len(rest)), chunks+zone.Size()/g.chunk
 	}
 }

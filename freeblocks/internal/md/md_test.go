@@ -9,10 +9,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testvm"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testvm"
 )
 
 func membersOf(t *testing.T, disks ...[]byte) (members []Member) {
@@ -22,7 +22,7 @@ func membersOf(t *testing.T, disks ...[]byte) (members []Member) {
 			t.Fatal(err)
 		}
 		for _, s := range found {
-			members = append(members, Member{Superblock: s, Device: layout.Disk(n, bytes.NewReader(disk), int64(len(disk)))})
+			members = append(members, Member{Superblock: s, Device: placement.Disk(n, bytes.NewReader(disk), int64(len(disk)))})
 		}
 	}
 	return members
@@ -158,9 +158,9 @@ func FuzzAssemble(f *testing.F) {
 			}
 			var taken [3]volume.Set
 			for _, m := range members {
-				m.Device.Map(m.Offset, superblockSize, func(p layout.Piece) { taken[p.Disk].Add(p.Offset, p.Length) })
+				m.Device.Map(m.Offset, superblockSize, func(p placement.Piece) { taken[p.Disk].Add(p.Offset, p.Length) })
 			}
-			a.Layout.Map(0, a.Layout.Size(), func(p layout.Piece) {
+			a.Layout.Map(0, a.Layout.Size(), func(p placement.Piece) {
 				for _, place := range append(p.Mirrors, p.Place) {
 					if place.Offset+p.Length > fuzzDiskSize || !taken[place.Disk].Add(place.Offset, p.Length) {
 						t.Fatalf("%+v leaves its member, covers a superblock or is used twice", p)

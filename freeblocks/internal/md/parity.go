@@ -4,7 +4,7 @@ import (
 	"crypto/subtle"
 	"errors"
 
-	"github.com/transpart/transpart/freeblocks/internal/layout"
+	"github.com/transpart/transpart/freeblocks/internal/placement"
 )
 
 // The layouts of RAID5 and RAID6, from the kernel's raid5.h.
@@ -21,13 +21,13 @@ var errDegraded = errors.New("that part of the array is on a missing disk")
 
 // readOnly returns a RAID4, 5, 6 or 10 for reading, or nil. It maps to no disk,
 // so nothing in it can be lent.
-func (g geometry) readOnly(parts []layout.Layout) layout.Layout {
+func (g geometry) readOnly(parts []placement.Layout) placement.Layout {
 	v := view{geometry: g, parts: parts}
 	switch near, far := g.layout&0xFF, g.layout>>8&0xFF; {
 	case g.chunk < superblockSize:
 		return nil
 	case g.level == 10 && near > 0 && far > 0:
-		v.Missing = layout.Missing(g.used / g.chunk / int64(far) * int64(g.members) / int64(near) * g.chunk)
+		v.Missing = placement.Missing(g.used / g.chunk / int64(far) * int64(g.members) / int64(near) * g.chunk)
 	case g.level == 4 && g.members > 1:
 		v.layout, v.parities = parityLast, 1
 	case (g.level == 5 || g.level == 6) && g.members > g.level-4 && g.layout <= parityLast:
@@ -36,16 +36,16 @@ func (g geometry) readOnly(parts []layout.Layout) layout.Layout {
 		return nil
 	}
 	if v.parities > 0 {
-		v.Missing = layout.Missing(g.used * int64(g.members-v.parities))
+		v.Missing = placement.Missing(g.used * int64(g.members-v.parities))
 	}
 	return v
 }
 
 type view struct {
-	layout.Missing // for its size, and its empty map
+	placement.Missing // for its size, and its empty map
 	geometry
 	parities int
-	parts    []layout.Layout
+	parts    []placement.Layout
 }
 
 // locate returns the member and the row that hold a chunk of data.

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/transpart/transpart/freeblocks/internal/volume"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 const fuzzDiskSize = 128 * mbrSize

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/transpart/transpart/internal/debian"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 // The lists name modules, or with a slash whole folders of the kernel's tree.

@@ -14,7 +14,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/transpart/transpart/internal/debian"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 //go:embed *.go *.cfg

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/transpart/transpart/internal/debian"
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 // grubFolder is where Debian's signed GRUB looks for grub.cfg.

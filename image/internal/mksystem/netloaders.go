@@ -5,7 +5,7 @@ import (
 	"errors"
 	"path/filepath"
 
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 // buildNetworkLoaders gathers what a PC's firmware fetches by TFTP. Both GRUBs

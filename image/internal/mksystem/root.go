@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/transpart/transpart/internal/debian"
-	"github.com/transpart/transpart/internal/layout"
-	"github.com/transpart/transpart/internal/settings"
+	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/stick/settings"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 const rootName = "root.squashfs"

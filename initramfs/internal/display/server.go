@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 )
 
 //go:embed xorg.conf

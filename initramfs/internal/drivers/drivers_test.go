@@ -6,7 +6,7 @@ import (
 	"testing"
 	"testing/fstest"
 
-	"github.com/transpart/transpart/internal/debian"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 func TestModaliasFindsDebiansDriver(t *testing.T) {

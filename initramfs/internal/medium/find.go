@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/transpart/transpart/internal/layout"
+	"github.com/transpart/transpart/internal/stick/layout"
 )
 
 var (

@@ -9,7 +9,7 @@ import (
 	tea "charm.land/bubbletea/v2"
 	"charm.land/lipgloss/v2"
 
-	"github.com/transpart/transpart/internal/dialog"
+	"github.com/transpart/transpart/internal/stick/dialog"
 )
 
 func showing(page dialog.Page, width, height int) *model {

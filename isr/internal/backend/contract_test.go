@@ -14,7 +14,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/transpart/transpart/internal/testserver"
+	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/server"
 )

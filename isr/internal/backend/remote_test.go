@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/testserver"
+	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/server"
 )

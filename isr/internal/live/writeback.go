@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
+	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/history"
 	"github.com/transpart/transpart/isr/store"
 )

@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/transpart/transpart/internal/nbdclient"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/disk/nbdclient"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 const block = 4096

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/bytesize"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 const (

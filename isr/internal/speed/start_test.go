@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/transpart/transpart/internal/nbdclient"
-	"github.com/transpart/transpart/internal/testcli"
-	"github.com/transpart/transpart/internal/testenv"
+	"github.com/transpart/transpart/internal/disk/nbdclient"
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/internal/live"
 	"github.com/transpart/transpart/isr/internal/paced"
 	"github.com/transpart/transpart/isr/internal/prefetch"

@@ -9,7 +9,7 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/transpart/transpart/internal/testcli"
+	"github.com/transpart/transpart/internal/testing/testcli"
 	"github.com/transpart/transpart/isr/internal/paced"
 	"github.com/transpart/transpart/isr/session"
 )

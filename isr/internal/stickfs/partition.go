@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"io"
 
-	"github.com/transpart/transpart/internal/parttable"
+	"github.com/transpart/transpart/internal/base/partlist"
 )
 
 const label = "TRANSPART"
@@ -17,7 +17,7 @@ func findPartition(medium io.ReaderAt) (partition, bool) {
 	if hasLabel(medium, 0) {
 		return partition{}, true
 	}
-	for _, p := range parttable.GPT(medium) {
+	for _, p := range partlist.GPT(medium) {
 		if hasLabel(medium, p.Offset) {
 			return partition{p.Offset, p.Size}, true
 		}

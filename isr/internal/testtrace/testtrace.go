@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/transpart/transpart/internal/debian"
-	"github.com/transpart/transpart/internal/testenv"
-	"github.com/transpart/transpart/internal/testguest"
+	"github.com/transpart/transpart/internal/testing/testenv"
+	"github.com/transpart/transpart/internal/testing/testguest"
+	"github.com/transpart/transpart/internal/tools/debian"
 	"github.com/transpart/transpart/isr/internal/nbd"
 	"github.com/transpart/transpart/isr/internal/socket"
 )
