@@ -6,7 +6,6 @@ import (
 	"errors"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -259,7 +258,7 @@ func passesNoDiscards(t *testing.T) {
 	for _, plain := range []bool{false, true} {
 		device := mustBorrow(t, plainReport(), Options{NoEncrypt: plain})
 		writeAndReadBack(t, device)
-		if output, err := exec.Command(testenv.Tool(t, "blkdiscard"), device.Path).CombinedOutput(); err == nil {
+		if output, err := testenv.Command(t, "blkdiscard", device.Path).CombinedOutput(); err == nil {
 			t.Errorf("with NoEncrypt %v, a discard was accepted: %s", plain, output)
 		}
 		if err := device.Release(); err != nil {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -95,7 +94,7 @@ func costOf(b *testing.B, i image, cold bool, command []string) cost {
 		must(b, err)
 		return number(b, string(counts), `rchar: (\d+)`)
 	}
-	cmd := exec.Command(testenv.Tool(b, command[0]), slices.Concat(command[1:], []string{string(i)})...)
+	cmd := testenv.Command(b, command[0], slices.Concat(command[1:], []string{string(i)})...)
 	before, start := bytesRead(), time.Now()
 	output, err := cmd.Output()
 	if err != nil {

@@ -49,7 +49,7 @@ func TestCommandRefusesBadInput(t *testing.T) {
 		{[]string{t.TempDir()}, 1, "neither a disk nor an image"},
 		{[]string{disk, disk + ".link"}, 1, "give it once"},
 	} {
-		output, err := exec.Command(testenv.Binary(t), append([]string{"scan"}, c.args...)...).Output()
+		output, err := testenv.Command(t, testenv.Binary(t), append([]string{"scan"}, c.args...)...).Output()
 		exit, failed := errors.AsType[*exec.ExitError](err)
 		if !failed {
 			t.Errorf("%v gives %v", c.args, err)

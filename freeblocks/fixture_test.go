@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"encoding/binary"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -66,7 +65,7 @@ func (i image) run(t testing.TB, command string, more ...string) string {
 func (i image) feed(t testing.TB, command, input string) {
 	t.Helper()
 	words := append(strings.Fields(command), string(i))
-	cmd := exec.Command(testenv.Tool(t, words[0]), words[1:]...)
+	cmd := testenv.Command(t, words[0], words[1:]...)
 	cmd.Stdin = strings.NewReader(input)
 	if output, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%s: %v\n%s", cmd, err, output)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -47,7 +46,7 @@ func TestOutsideImages(t *testing.T) {
 // unpack leaves holes for the zeros.
 func unpack(t testing.TB, path string) image {
 	tool := map[string]string{".xz": "xz", ".gz": "gzip", ".zst": "zstd"}[filepath.Ext(path)]
-	cmd := exec.Command(testenv.Tool(t, tool), "-dc", path)
+	cmd := testenv.Command(t, tool, "-dc", path)
 	output, err := cmd.StdoutPipe()
 	must(t, err)
 	must(t, cmd.Start())

@@ -4,7 +4,6 @@ package packaging_test
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -18,7 +17,7 @@ import (
 
 func TestLongPackageMakesAndTriesAStick(t *testing.T) {
 	testenv.Long(t)
-	testenv.Run(t, "make", "-C", testenv.Root(), "deb")
+	testenv.Build(t, "make", "-C", testenv.Root(), "deb")
 	packages, err := filepath.Glob(filepath.Join(testenv.Root(), "build", "transpart_*_amd64.deb"))
 	if err != nil || len(packages) != 1 {
 		t.Fatalf("make deb left %q, %v", packages, err)
@@ -40,14 +39,14 @@ func TestLongInstallFromAClone(t *testing.T) {
 	testenv.Long(t)
 	clone := filepath.Join(t.TempDir(), "transpart")
 	user := newcomer{t, t.TempDir(), t.TempDir()}
-	testenv.Run(t, "git", "-c", "safe.directory=*", "clone", "--depth", "1", "file://"+testenv.Root(), clone)
-	testenv.Run(t, "make", "-C", clone, "install", "PREFIX="+user.prefix)
-	testenv.Run(t, "make", "-C", clone, "clean")
+	testenv.Build(t, "git", "-c", "safe.directory=*", "clone", "--depth", "1", "file://"+testenv.Root(), clone)
+	testenv.Build(t, "make", "-C", clone, "install", "PREFIX="+user.prefix)
+	testenv.Build(t, "make", "-C", clone, "clean")
 
 	user.findsAllParts()
 	user.makesAStick()
 
-	testenv.Run(t, "make", "-C", clone, "uninstall", "PREFIX="+user.prefix)
+	testenv.Build(t, "make", "-C", clone, "uninstall", "PREFIX="+user.prefix)
 	if left := testenv.Run(t, "find", user.prefix, "!", "-type", "d"); left != "" {
 		t.Errorf("uninstall left:\n%s", left)
 	}
@@ -63,8 +62,8 @@ type newcomer struct {
 func (n newcomer) run(args ...string) string {
 	n.t.Helper()
 	const hide = `mount -t tmpfs hidden "$1"; mount -t tmpfs hidden "$2"; shift 2; exec "$@"`
-	goRoot := strings.TrimSpace(testenv.Run(n.t, "go", "env", "GOROOT"))
-	cmd := exec.CommandContext(n.t.Context(), "unshare", "--mount", "sh", "-ec", hide, "sh", goRoot, testenv.Root(), filepath.Join(n.prefix, "bin", "transpart"))
+	goRoot := strings.TrimSpace(testenv.Build(n.t, "go", "env", "GOROOT"))
+	cmd := testenv.Command(n.t, "unshare", "--mount", "sh", "-ec", hide, "sh", goRoot, testenv.Root(), filepath.Join(n.prefix, "bin", "transpart"))
 	cmd.Args, cmd.Dir = append(cmd.Args, args...), n.home
 	cmd.Env = []string{"PATH=/usr/bin:/bin", "HOME=" + n.home, "TRANSPART_PASSPHRASE=" + testcli.Passphrase}
 	output, err := cmd.CombinedOutput()

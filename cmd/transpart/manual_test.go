@@ -2,7 +2,6 @@ package main
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -50,7 +49,7 @@ func TestHelpAndVersion(t *testing.T) {
 		{"improt", exitUsage, `"import"`},
 	} {
 		var stdout, stderr strings.Builder
-		cmd := exec.Command(testenv.Binary(t), strings.Fields(c.line)...)
+		cmd := testenv.Command(t, testenv.Binary(t), strings.Fields(c.line)...)
 		cmd.Stdout, cmd.Stderr = &stdout, &stderr
 		err := cmd.Run()
 		printed, silent := &stdout, &stderr
@@ -69,7 +68,7 @@ func TestManPageFormatsWithoutWarnings(t *testing.T) {
 		t.Fatal(err)
 	}
 	groff := testenv.Tool(t, "groff")
-	if warnings, err := exec.Command(groff, "-man", "-Tascii", "-ww", "-z", page).CombinedOutput(); err != nil || len(warnings) > 0 {
+	if warnings, err := testenv.Command(t, groff, "-man", "-Tascii", "-ww", "-z", page).CombinedOutput(); err != nil || len(warnings) > 0 {
 		t.Errorf("groff: %v\n%s", err, warnings)
 	}
 	text := strings.Join(strings.Fields(testenv.Run(t, groff, "-man", "-Tascii", "-P-cbou", page)), " ")

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -140,7 +139,7 @@ func TestMistakesAreExplainedAndChangeNothing(t *testing.T) {
 func (s storeTest) stickImage(name string, size int64) storeTest {
 	path := s.file(name, nil)
 	s.check(os.Truncate(path, size))
-	sfdisk := exec.Command(testenv.Tool(s.t, "sfdisk"), path)
+	sfdisk := testenv.Command(s.t, "sfdisk", path)
 	sfdisk.Stdin = strings.NewReader("label: gpt\n1MiB,1MiB,U\n2MiB,,L\n")
 	s.check(sfdisk.Run())
 	testenv.Run(s.t, "mkfs.ext4", "-q", "-L", "TRANSPART", "-E", "offset=2097152", path, fmt.Sprint((size-4<<20)>>10, "k"))
@@ -155,7 +154,7 @@ func TestAStickIsMountedFilledAndLeftClean(t *testing.T) {
 
 	attached := s.Attach("work")
 	s.Import("beside", disk[:1<<20]) // through the same mount
-	if output, err := exec.Command(testenv.Tool(t, "qemu-io"), "-f", "raw", "-c", "flush", s.Path).CombinedOutput(); err == nil {
+	if output, err := testenv.Command(t, "qemu-io", "-f", "raw", "-c", "flush", s.Path).CombinedOutput(); err == nil {
 		t.Errorf("QEMU could open a mounted stick for writing: %s", output)
 	}
 	attached.Kill()
@@ -208,12 +207,12 @@ func TestKeysThroughTheCommands(t *testing.T) {
 	s := newStoreTest(t)
 	s.Import("work", incompressible(1, 4096))
 	recovery, kiosk := s.file("recovery", []byte(s.Run("recovery-key"))), s.file("kiosk", []byte("lab\n"))
-	add := exec.Command(testenv.Binary(t), "key", "add", "--store", s.Path, "--passphrase-file", recovery, "--read-only", "--new-passphrase-file", kiosk, "kiosk")
+	add := testenv.Command(t, testenv.Binary(t), "key", "add", "--store", s.Path, "--passphrase-file", recovery, "--read-only", "--new-passphrase-file", kiosk, "kiosk")
 	s.check(add.Run())
 	s.Run("passwd", "--new-passphrase-file", s.file("notepad.txt", []byte("\xef\xbb\xbfcafe\u0301\r\n")))
 	s.says(s.Fail(1, "list"), "wrong passphrase")
 	s.Run("list", "--passphrase-file", s.file("typed", []byte("café")))
-	keys, err := exec.Command(testenv.Binary(t), "key", "list", "--store", s.Path, "--passphrase-file", kiosk).Output()
+	keys, err := testenv.Command(t, testenv.Binary(t), "key", "list", "--store", s.Path, "--passphrase-file", kiosk).Output()
 	s.check(err)
 	identity := strings.Fields(string(keys))[1]
 	s.Run("verify", "--passphrase-file", kiosk, "--store-id", identity)

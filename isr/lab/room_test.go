@@ -38,7 +38,7 @@ func start(t testing.TB, cmd *exec.Cmd, flags uintptr) (stop func()) {
 }
 
 func newHost(t testing.TB, address string) host {
-	cmd := exec.Command(testenv.Tool(t, "sleep"), "infinity")
+	cmd := testenv.Command(t, "sleep", "infinity")
 	start(t, cmd, syscall.CLONE_NEWNET)
 	return host{t, cmd.Process.Pid, address}
 }
@@ -49,7 +49,7 @@ func (h host) enter() []string {
 
 func (h host) command(tool string, args ...string) *exec.Cmd {
 	enter := h.enter()
-	return exec.Command(enter[0], append([]string{enter[1], testenv.Tool(h.t, tool)}, args...)...)
+	return testenv.Command(h.t, enter[0], append([]string{enter[1], testenv.Tool(h.t, tool)}, args...)...)
 }
 
 // batch gives ip or tc its commands, one a line.

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/internal/qemu"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
@@ -138,7 +139,7 @@ func TestGuestMovesOrStays(t *testing.T) {
 		departure, err := source.Depart(ctx, out)
 		ok(t, err)
 		ok(t, departure.Finish(ctx))
-		ok(t, <-arrived)
+		ok(t, testenv.Receive(t, arrived))
 		return departure, target
 	}
 	departure, abandoned := move()

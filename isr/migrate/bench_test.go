@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -77,7 +76,7 @@ func mirrorUnderLoad(b *testing.B, disk []byte, trace []history.Access, pace int
 	dir := b.TempDir()
 	must(b, os.WriteFile(filepath.Join(dir, "from"), disk, 0o600))
 	testenv.Run(b, "truncate", "--size", fmt.Sprint(len(disk)), filepath.Join(dir, "to"))
-	daemon := exec.Command(testenv.Tool(b, "qemu-storage-daemon"),
+	daemon := testenv.Command(b, "qemu-storage-daemon",
 		"--blockdev", "file,node-name=from,filename=from", "--blockdev", "file,node-name=to,filename=to",
 		"--chardev", "socket,id=qmp,path=qmp,server=on,wait=off", "--monitor", "qmp",
 		"--nbd-server", "addr.type=unix,addr.path=nbd", "--export", "nbd,id=disk,node-name=from,name=,writable=on")

@@ -73,7 +73,7 @@ func inEach(t *testing.T, stages []stage, fault func(*accident), check func(*tes
 			a.receiver, a.address = receive(a.there, true)
 			relay := newRelay(t, a.address, s.at, func() { fault(a) })
 			a.migrate = startMigrate(t, a.source, relay.address, "--mode", s.mode)
-			<-relay.struck
+			testenv.Receive(t, relay.struck)
 			check(t, a)
 			wantSame(t, "the source's first version", a.here.Export(parcel+"@1"), a.saved)
 			a.here.Run("verify")

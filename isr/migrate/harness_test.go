@@ -95,7 +95,7 @@ type migration struct {
 func startMigrate(t testing.TB, from *testcli.Attached, to string, args ...string) *migration {
 	t.Helper()
 	m := &migration{t: t}
-	m.cmd = exec.CommandContext(t.Context(), testenv.Binary(t), append([]string{"migrate", "--control", from.Control, "--to", to}, args...)...)
+	m.cmd = testenv.Command(t, testenv.Binary(t), append([]string{"migrate", "--control", from.Control, "--to", to}, args...)...)
 	m.cmd.Stdout, m.cmd.Stderr = &m.stdout, &m.stderr
 	must(t, m.cmd.Start())
 	return m
@@ -186,7 +186,7 @@ func newRelay(t testing.TB, to string, at moment, fault func()) *relay {
 		}
 	})
 	t.Cleanup(func() {
-		workers.Wait()
+		testenv.Finish(t, workers.Wait)
 		listener.Close()
 	})
 	return r

@@ -11,6 +11,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/server"
@@ -39,7 +40,7 @@ func call(t *testing.T, method, url, token, body string) (int, string) {
 	if token != "" {
 		request.Header.Set("Authorization", "Bearer "+token)
 	}
-	response, err := http.DefaultClient.Do(request)
+	response, err := http.DefaultClient.Do(request.WithContext(testenv.Context(t)))
 	must(t, err)
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/internal/crashfs"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -256,7 +257,7 @@ func TestTheGuestOutlastsAPulledStick(t *testing.T) {
 
 	away.Store(true)
 	write(3 * chunk)
-	<-missed
+	testenv.Receive(t, missed)
 	waited := make(chan error)
 	go func() { waited <- s.Disk().Read(t.Context(), absent, 9*chunk) }()
 	write(512)
@@ -271,7 +272,7 @@ func TestTheGuestOutlastsAPulledStick(t *testing.T) {
 	drive.Replug(rand.New(rand.NewPCG(1, 1)))
 	away.Store(false)
 	close(back)
-	must(t, <-waited)
+	must(t, testenv.Receive(t, waited))
 	_, added, err := s.Save(t.Context(), store.Detached, nil)
 	must(t, err)
 	if !added || !bytes.Equal(cached, want[:chunk]) || !bytes.Equal(absent, want[9*chunk:][:chunk]) || !bytes.Equal(latest(t, drive), want) {

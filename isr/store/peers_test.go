@@ -3,7 +3,6 @@ package store
 import (
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"testing"
 	"time"
@@ -103,7 +102,7 @@ func (p peer) measure(b *testing.B, disk string) (got figures) {
 }
 
 func runTimed(b *testing.B, dir string, args []string) (seconds, cpuSeconds float64) {
-	cmd := exec.Command(testenv.Tool(b, args[0]), args[1:]...)
+	cmd := testenv.Command(b, args[0], args[1:]...)
 	cmd.Dir = dir
 	unix.Sync()
 	start := time.Now()

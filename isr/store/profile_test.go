@@ -4,6 +4,8 @@ import (
 	"path/filepath"
 	"sync"
 	"testing"
+
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func TestProfilesMergeOutliveVersionsAndAreInherited(t *testing.T) {
@@ -19,7 +21,7 @@ func TestProfilesMergeOutliveVersionsAndAreInherited(t *testing.T) {
 			}
 		})
 	}
-	group.Wait()
+	testenv.Finish(t, group.Wait)
 	save(t, s, "p", nil)
 	pruneTo(t, s, PruneOptions{Keep: 1})
 	_, err := s.Clone(ctx, Ref{Name: "p"}, "child")

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -88,7 +87,7 @@ func BenchmarkOpenHuge(b *testing.B) {
 	s.Close()
 	dropFromPageCache(b, dir)
 	socket := filepath.Join(b.TempDir(), "nbd")
-	attach := exec.Command(binary, "attach", "--store", dir, "--cache", b.TempDir(), "--socket", socket, "huge")
+	attach := testenv.Command(b, binary, "attach", "--store", dir, "--cache", b.TempDir(), "--socket", socket, "huge")
 	attach.Env = append(os.Environ(), "TRANSPART_PASSPHRASE=secret")
 	start := time.Now()
 	check(b, attach.Start())

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync"
 	"testing"
+
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func TestImagesOfAwkwardSizesComeBack(t *testing.T) {
@@ -108,7 +110,7 @@ func TestWritersOfDifferentParcelsWorkAtOnce(t *testing.T) {
 			w.Close()
 		})
 	}
-	group.Wait()
+	testenv.Finish(t, group.Wait)
 	for i := range 3 {
 		wantDisk(t, open(t, dir), fmt.Sprint("p", i), noise(uint64(rounds-1+i), 8*chunkSize))
 	}

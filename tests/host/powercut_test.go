@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -96,7 +95,7 @@ func (u *unluckyPC) checkStick() (latest string) {
 	root := filepath.Join(dir, "root")
 	testenv.Run(t, "dd", "if="+guest, "of="+root, "bs=1M", "conv=sparse", "iflag=skip_bytes", fmt.Sprint("skip=", testguest.RootOffset))
 	// Replaying the journal, as a mount would, must leave nothing to repair.
-	replay := exec.Command(testenv.Tool(t, "e2fsck"), "-p", root)
+	replay := testenv.Command(t, "e2fsck", "-p", root)
 	if output, _ := replay.CombinedOutput(); replay.ProcessState.ExitCode() > 1 {
 		t.Fatalf("the guest's ext4 does not recover:\n%s", output)
 	}

@@ -67,7 +67,7 @@ func (l lab) serve(flags ...string) string {
 }
 
 func sentBytes(t *testing.T, url string) float64 {
-	response, err := http.Get(url + "/metrics")
+	response, err := (&http.Client{Timeout: time.Minute}).Get(url + "/metrics")
 	must(t, err)
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/transpart/transpart/internal/stick/layout"
 	"github.com/transpart/transpart/internal/stick/settings"
@@ -103,7 +104,7 @@ func TestNetbootFolder(t *testing.T) {
 	t.Log("serve offers what iPXE needs, and nothing else of the folder.")
 	url := testserver.Serve(t, l.Path, server.Options{Boot: out}).URL + "/boot/"
 	for name, want := range map[string]int{layout.IPXEScript: http.StatusOK, layout.KernelFile: http.StatusOK, "notes.txt": http.StatusNotFound} {
-		response, err := http.Get(url + name)
+		response, err := (&http.Client{Timeout: time.Minute}).Get(url + name)
 		must(t, err)
 		body, err := io.ReadAll(response.Body)
 		must(t, err, response.Body.Close())

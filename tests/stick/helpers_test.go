@@ -10,7 +10,6 @@ import (
 	"image/png"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -176,6 +175,6 @@ func guestFile(t *testing.T, stick testcli.Store, path string) string {
 	stick.Run("export", teststick.Parcel, exported)
 	root := fmt.Sprint(exported, "?offset=", testguest.RootOffset)
 	// The guest has it mounted, so the file may still be in the journal.
-	_ = exec.Command(testenv.Tool(t, "e2fsck"), "-p", "-E", "journal_only", root).Run()
+	_ = testenv.Command(t, "e2fsck", "-p", "-E", "journal_only", root).Run()
 	return testenv.Run(t, "debugfs", "-R", "cat "+path, root)
 }

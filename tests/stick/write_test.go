@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -23,7 +22,7 @@ import (
 // transpart runs the command with the given input, expects an exit status, and returns all that it printed.
 func transpart(t *testing.T, status int, input string, args ...string) string {
 	t.Helper()
-	cmd := exec.Command(teststick.Binary(t), args...)
+	cmd := testenv.Command(t, teststick.Binary(t), args...)
 	cmd.Stdin, cmd.Env = strings.NewReader(input), append(os.Environ(), "TRANSPART_PASSPHRASE="+testcli.Passphrase)
 	output, _ := cmd.CombinedOutput()
 	if cmd.ProcessState.ExitCode() != status {
@@ -146,7 +145,7 @@ func TestDriveIsWrittenOnlyWhenFreeAndConfirmed(t *testing.T) {
 	args := []string{"stick", "--store", store.Path, "--out", device}
 
 	testenv.Run(t, "mount", device, mount)
-	refusal, _ := exec.Command(teststick.Binary(t), append(args, "--yes")...).CombinedOutput()
+	refusal, _ := testenv.Command(t, teststick.Binary(t), append(args, "--yes")...).CombinedOutput()
 	testenv.Run(t, "umount", mount)
 	expect(t, string(refusal), "is mounted")
 	expect(t, transpart(t, 1, "", args...), "450 MiB", "will be erased", "left as it was")
@@ -162,7 +161,7 @@ func TestDriveIsWrittenOnlyWhenFreeAndConfirmed(t *testing.T) {
 // The page cache would give back what nbdkit's null plugin has dropped.
 func TestDriveThatDropsWritesIsRefused(t *testing.T) {
 	file := writeFile(t, "")
-	server := exec.Command(testenv.Tool(t, "nbdfuse"), file, "--command", testenv.Tool(t, "nbdkit"), "--single", "--exit-with-parent", "null", "450M")
+	server := testenv.Command(t, "nbdfuse", file, "--command", testenv.Tool(t, "nbdkit"), "--single", "--exit-with-parent", "null", "450M")
 	must(t, server.Start())
 	t.Cleanup(func() {
 		testenv.Run(t, "umount", "--lazy", file)

@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -30,7 +29,7 @@ func seal(disk []byte) {
 func FuzzRead(f *testing.F) {
 	for _, script := range []string{"label:gpt;table-length:4;first-lba:3;4,8;12,8", "label:dos;1,2,83;3,20,5;4,1,83;6,1,7"} {
 		path := filepath.Join(f.TempDir(), "disk")
-		sfdisk := exec.Command(testenv.Tool(f, "sfdisk"), "--no-tell-kernel", path)
+		sfdisk := testenv.Command(f, "sfdisk", "--no-tell-kernel", path)
 		sfdisk.Stdin = strings.NewReader(strings.ReplaceAll(script, ";", "\n"))
 		if err := os.WriteFile(path, make([]byte, fuzzDiskSize), 0o600); err != nil {
 			f.Fatal(err)

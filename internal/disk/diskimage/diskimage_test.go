@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -36,7 +35,7 @@ func write(t *testing.T, path string, data []byte) string {
 
 func partition(t *testing.T, path, table string) {
 	t.Helper()
-	sfdisk := exec.Command(testenv.Tool(t, "sfdisk"), write(t, path, make([]byte, 4<<20)))
+	sfdisk := testenv.Command(t, "sfdisk", write(t, path, make([]byte, 4<<20)))
 	sfdisk.Stdin = strings.NewReader(table + "\n")
 	check(t, sfdisk.Run())
 }

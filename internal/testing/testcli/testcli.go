@@ -3,6 +3,7 @@ package testcli
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"os"
@@ -50,10 +51,10 @@ func (s Store) For(t testing.TB) Store {
 	return s
 }
 
-// Command returns a command on the store that has not been started.
+// Command returns a command on the store that has not been started. It cannot run for ever.
 func (s Store) Command(command string, args ...string) *exec.Cmd {
 	line := slices.Concat(s.prefix, []string{s.binary, command, "--store", s.Path}, args)
-	cmd := exec.Command(line[0], line[1:]...)
+	cmd := testenv.Command(s.t, line[0], line[1:]...)
 	cmd.Env = append(os.Environ(), "TRANSPART_PASSPHRASE="+Passphrase)
 	return cmd
 }
@@ -204,14 +205,14 @@ func (a *Attached) Dial() *nbdclient.Client {
 	a.t.Helper()
 	client, err := nbdclient.Dial("unix", a.Socket)
 	must(a.t, err)
-	a.t.Cleanup(func() { _ = client.Close() })
+	context.AfterFunc(testenv.Context(a.t), func() { _ = client.Close() }) // also ends a request that gets no answer
 	return client
 }
 
 // Status asks for the session's figures.
 func (a *Attached) Status() session.Stats {
 	a.t.Helper()
-	stats, err := control.Client(a.Control).Status(a.t.Context())
+	stats, err := control.Client(a.Control).Status(testenv.Context(a.t))
 	must(a.t, err)
 	return stats
 }

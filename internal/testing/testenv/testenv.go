@@ -1,5 +1,6 @@
 // Package testenv gives tests the real parts that they run against: other
 // people's tools, the transpart binary, and test files kept outside the project.
+// A program that links it sees nothing of the user's environment.
 package testenv
 
 import (
@@ -8,10 +9,11 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"sync"
 	"testing"
 
-	"golang.org/x/sys/unix"
+	"github.com/transpart/transpart/internal/tools/debian"
 )
 
 // Root returns the top folder of the checkout.
@@ -37,8 +39,21 @@ func Tool(t testing.TB, name string) string {
 // test unless the program exits 0.
 func Run(t testing.TB, name string, args ...string) string {
 	t.Helper()
+	return output(t, Command(t, name, args...))
+}
+
+// Build is Run for make, go, git and apt, in the checkout. Only they get the
+// user's environment, where their caches, proxies and certificates are named.
+func Build(t testing.TB, name string, args ...string) string {
+	t.Helper()
+	cmd := Command(t, name, args...)
+	cmd.Dir, cmd.Env = Root(), debian.UserEnvironment()
+	return output(t, cmd)
+}
+
+func output(t testing.TB, cmd *exec.Cmd) string {
+	t.Helper()
 	var stdout, stderr bytes.Buffer
-	cmd := exec.Command(Tool(t, name), args...)
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	if err := cmd.Run(); err != nil {
 		t.Fatalf("%s: %v\n%s%s", cmd, err, &stdout, &stderr)
@@ -66,26 +81,27 @@ func Long(t testing.TB) {
 	}
 }
 
-var build = sync.OnceValues(func() ([]byte, error) {
-	cmd := exec.Command("make", "--silent", "binary")
-	cmd.Dir = Root()
-	return cmd.CombinedOutput()
-})
+// made has the targets that this process has built.
+var made struct {
+	sync.Mutex
+	targets []string
+}
+
+// Make builds a target of the Makefile, once in a process.
+func Make(t testing.TB, target string) {
+	t.Helper()
+	made.Lock()
+	defer made.Unlock()
+	if !slices.Contains(made.targets, target) {
+		// Test processes of several packages run at once and share the files.
+		Build(t, "flock", ".", "make", "--silent", target)
+		made.targets = append(made.targets, target)
+	}
+}
 
 // Binary builds the transpart command where `make` puts it, and returns its path.
 func Binary(t testing.TB) string {
 	t.Helper()
-	// Test processes of several packages run at once and share the one file.
-	folder, err := os.Open(Root())
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer folder.Close()
-	if err := unix.Flock(int(folder.Fd()), unix.LOCK_EX); err != nil {
-		t.Fatal(err)
-	}
-	if output, err := build(); err != nil {
-		t.Fatalf("building transpart: %v\n%s", err, output)
-	}
+	Make(t, "binary")
 	return filepath.Join(Root(), "build", "bin", "transpart")
 }

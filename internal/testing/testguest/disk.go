@@ -131,7 +131,9 @@ func grub(ctx context.Context, pkg, platform, format, label, commandLine string,
 }
 
 func run(ctx context.Context, program string, args ...string) error {
-	if output, err := exec.CommandContext(ctx, program, args...).CombinedOutput(); err != nil {
+	cmd := exec.CommandContext(ctx, program, args...)
+	cmd.Env = debian.UserEnvironment() // some of them download
+	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: %w\n%s", program, err, output[max(0, len(output)-4000):])
 	}
 	return nil

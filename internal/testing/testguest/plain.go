@@ -6,6 +6,7 @@ import (
 	"io"
 	"os/exec"
 	"syscall"
+	"time"
 )
 
 // Plain is a guest in an emulating QEMU with nothing of TransPart's around it.
@@ -45,7 +46,11 @@ func (p *Plain) PowerOff() error {
 	if err := p.Type("poweroff\n"); err != nil {
 		return err
 	}
-	<-p.ended
+	select {
+	case <-p.ended:
+	case <-time.After(5 * time.Minute):
+		return fmt.Errorf("the guest does not power off; it showed:\n%s", p.Transcript())
+	}
 	if !p.qemu.ProcessState.Success() {
 		return fmt.Errorf("QEMU ended with %s", p.qemu.ProcessState)
 	}

@@ -64,7 +64,7 @@ func (o *Own) Start() {
 	go func() { served <- s.Serve(ctx, listener) }()
 	o.stop = func() {
 		cancel()
-		must(o.t, <-served)
+		must(o.t, testenv.Receive(o.t, served))
 		must(o.t, s.Close())
 	}
 }

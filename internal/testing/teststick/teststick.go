@@ -5,10 +5,8 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -26,18 +24,10 @@ const Parcel = "guest"
 // patience bounds each wait for an emulated PC. It is meant for a very busy machine.
 const patience = 6 * time.Minute
 
-var buildSystem = sync.OnceValues(func() ([]byte, error) {
-	cmd := exec.Command("flock", ".", "make", "--silent", "system")
-	cmd.Dir = testenv.Root()
-	return cmd.CombinedOutput()
-})
-
 // Binary is testenv.Binary with an up-to-date system beside it.
 func Binary(t testing.TB) string {
 	t.Helper()
-	if output, err := buildSystem(); err != nil {
-		t.Fatalf("building the system: %v\n%s", err, output)
-	}
+	testenv.Make(t, "system")
 	return testenv.Binary(t)
 }
 

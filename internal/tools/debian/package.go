@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -133,10 +134,16 @@ func Once(dir string, fill func(dir string) error) error {
 	return os.Rename(partial, dir)
 }
 
+// atStart is read before a test clears the environment.
+var atStart = os.Environ()
+
+// UserEnvironment returns the variables that the program was started with, which may name a proxy for downloads.
+func UserEnvironment() []string { return slices.Clone(atStart) }
+
 func run(ctx context.Context, dir, program string, args ...string) (string, error) {
 	var stdout, stderr bytes.Buffer
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = dir, &stdout, &stderr
+	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, atStart, &stdout, &stderr
 	if err := cmd.Run(); err != nil {
 		return "", fmt.Errorf("%s: %w: %s", program, err, bytes.TrimSpace(stderr.Bytes()))
 	}

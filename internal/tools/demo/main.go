@@ -9,6 +9,8 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+
+	_ "github.com/transpart/transpart/internal/testing/testenv" // keeps the user's environment out
 )
 
 func main() {

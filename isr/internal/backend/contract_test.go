@@ -14,6 +14,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/server"
@@ -200,7 +201,7 @@ func checkRace(t *testing.T, p place) {
 			}
 		})
 	}
-	group.Wait()
+	testenv.Finish(t, group.Wait)
 	if got, err := p.open(t).Read(ctx, backend.Head); err != nil || string(got) != strconv.Itoa(writers*each) {
 		t.Fatalf("counted to %s, %v; want %d", got, err, writers*each)
 	}

@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/internal/testing/testserver"
 	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/server"
@@ -138,7 +139,7 @@ func TestReadsAndLocksOutlastARestart(t *testing.T) {
 	read := make(chan error)
 	go func() { read <- b.ReadAt(ctx, name, make([]byte, 10), 0) }()
 	own.Start()
-	must(t, <-read)
+	must(t, testenv.Receive(t, read))
 	for deadline := time.Now().Add(time.Minute); !held(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("the lock was not taken again")

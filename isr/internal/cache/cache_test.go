@@ -15,6 +15,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 const testChunk = 4096
@@ -267,7 +269,7 @@ func TestSnapshotsUnderLoadAreTrueStates(t *testing.T) {
 			return nil
 		})
 	}
-	must(t, group.Wait())
+	must(t, testenv.Await(t, group.Wait))
 	if snapshots.Load() < 10 {
 		t.Errorf("only %d snapshots", snapshots.Load())
 	}
@@ -303,16 +305,14 @@ func TestPrefetchYieldsToAMiss(t *testing.T) {
 	c := newCache(t, base, Config{})
 	var miss errgroup.Group
 	miss.Go(func() error { return c.Read(t.Context(), make([]byte, 512), 0) })
-	for base.reads.Load() == 0 {
-		time.Sleep(time.Millisecond)
-	}
+	testenv.Until(t, "the miss reaches the base", func() bool { return base.reads.Load() > 0 })
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
 	time.AfterFunc(100*time.Millisecond, func() { close(base.gate) })
 	if _, err := c.Prefetch(ctx, 70, 4); err == nil || base.reads.Load() != 1 {
 		t.Errorf("prefetch ended with %v, and the base had %d reads", err, base.reads.Load())
 	}
-	must(t, miss.Wait())
+	must(t, testenv.Await(t, miss.Wait))
 }
 
 func TestWritersWaitForMaxUnsaved(t *testing.T) {

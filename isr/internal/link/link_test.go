@@ -9,6 +9,8 @@ import (
 	"net"
 	"testing"
 	"time"
+
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func listen(t *testing.T, refused func(net.Addr)) *Listener {
@@ -27,7 +29,7 @@ func connect(t *testing.T, listener *Listener, address string) (dialed, accepted
 	if err != nil {
 		t.Fatal(err)
 	}
-	accepted = <-listener.Accepted()
+	accepted = testenv.Receive(t, listener.Accepted())
 	t.Cleanup(dialed.Close)
 	t.Cleanup(accepted.Close)
 	return dialed, accepted
@@ -78,7 +80,7 @@ func TestMessagesArriveAndAreNotReadableOnTheWire(t *testing.T) {
 	if _, _, err := accepted.Receive(); !errors.Is(err, ErrBroken) {
 		t.Errorf("after a close: %v", err)
 	}
-	if <-done; bytes.Contains(wire.Bytes(), secret) || wire.Len() == 0 || wire.Len() > 20_000 {
+	if testenv.Receive(t, done); bytes.Contains(wire.Bytes(), secret) || wire.Len() == 0 || wire.Len() > 20_000 {
 		t.Errorf("%d bytes crossed the wire, which should be few and hide the secret", wire.Len())
 	}
 }
@@ -89,7 +91,7 @@ func TestWrongPassphraseIsRefusedAndTheListenerGoesOn(t *testing.T) {
 	if _, err := (&Dialer{Address: listener.Addr().String(), Passphrase: []byte("wrong")}).Dial(t.Context()); !errors.Is(err, ErrWrongPassphrase) {
 		t.Fatalf("got %v", err)
 	}
-	<-refused
+	testenv.Receive(t, refused)
 	connect(t, listener, listener.Addr().String())
 }
 

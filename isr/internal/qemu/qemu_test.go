@@ -162,7 +162,7 @@ func TestClockIsReadAfterTheAgentAnswers(t *testing.T) {
 	go func() { set <- SetClock(ours) }()
 	requests := bufio.NewScanner(agent)
 	number := func() string {
-		requests.Scan()
+		testenv.Await(t, requests.Scan)
 		return regexp.MustCompile(`\d+`).FindString(requests.Text())
 	}
 	id := number()
@@ -171,7 +171,7 @@ func TestClockIsReadAfterTheAgentAnswers(t *testing.T) {
 	if told := number(); told < answered || !strings.Contains(requests.Text(), "guest-set-time") {
 		t.Errorf("the agent answered at %s, and got %s", answered, requests.Text())
 	}
-	if err := <-set; err != nil {
+	if err := testenv.Receive(t, set); err != nil {
 		t.Error(err)
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 // counter is a boot sector, in the notation of nbdkit's data plugin. It counts
@@ -60,7 +62,7 @@ func move(ctx context.Context, t *testing.T, source, receiver *Process) {
 	})
 	group.Go(func() error { return receiver.Receive(ctx, receiving) })
 	group.Go(func() error { return trickle(received, sent) })
-	if err := group.Wait(); err != nil {
+	if err := testenv.Await(t, group.Wait); err != nil {
 		t.Fatal(err)
 	}
 }

@@ -40,7 +40,7 @@ type place struct {
 func (p place) shell(b *testing.B, commands string) float64 {
 	b.Helper()
 	began := time.Now()
-	_, err := p.console.Run(b.Context(), "(set -e; "+commands+") 2>&1")
+	_, err := p.console.Run(testenv.Context(b), "(set -e; "+commands+") 2>&1")
 	must(b, err)
 	return time.Since(began).Seconds()
 }
@@ -103,7 +103,7 @@ func BenchmarkWorkloadsInAGuest(b *testing.B) {
 	host := plainGuest(b, "host", b.TempDir(), func() {})
 	ours, _ := runGuest(b, st)
 	for _, p := range []place{stick, host, ours} {
-		must(b, p.console.Login(b.Context()))
+		must(b, p.console.Login(testenv.Context(b)))
 		p.shell(b, "systemctl is-system-running --wait")
 	}
 	for _, work := range workloads {
@@ -142,9 +142,9 @@ func BenchmarkMemoryOfAGuest(b *testing.B) {
 			began := time.Now()
 			guest, run := runGuest(b, st)
 			if i == 0 {
-				must(b, guest.console.Login(b.Context()))
+				must(b, guest.console.Login(testenv.Context(b)))
 			}
-			must(b, guest.console.Ready(b.Context()))
+			must(b, guest.console.Ready(testenv.Context(b)))
 			b.ReportMetric(time.Since(began).Seconds(), "start-s")
 			guest.shell(b, step.commands)
 			_, before := stick.Traffic()

@@ -7,7 +7,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -46,7 +45,7 @@ func peer(b *testing.B, server, image string) (socket string, stop func()) {
 	if server == "nbdkit" {
 		args = []string{"--foreground", "--unix", socket, "file", image}
 	}
-	cmd := exec.Command(testenv.Tool(b, server), args...)
+	cmd := testenv.Command(b, server, args...)
 	must(b, cmd.Start())
 	stop = func() {
 		_ = cmd.Process.Kill()
