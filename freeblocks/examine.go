@@ -78,7 +78,7 @@ var (
 )
 
 func (s *scanner) device(at site, copy int) *volume.Device {
-	return volume.NewDevice(s.ctx, placement.Reader{Layout: at.layout, Copy: copy}, at.placement.Size())
+	return volume.NewDevice(s.ctx, placement.Reader{Layout: at.layout, Copy: copy}, at.layout.Size())
 }
 
 func (s *scanner) record(f finding) {
@@ -144,11 +144,11 @@ func (s *scanner) examine(at site) {
 		s.record(finding{site: at, kind: "unknown", refusal: errTooDeep})
 		return
 	}
-	if at.placement.Size() > s.largest {
+	if at.layout.Size() > s.largest {
 		at.layout = placement.Slice(at.layout, 0, s.largest)
 	}
 	c, err := s.identify(at, 0)
-	for copy := 1; copy < at.placement.Copies() && err == nil; copy++ {
+	for copy := 1; copy < at.layout.Copies() && err == nil; copy++ {
 		var other contents
 		if other, err = s.identify(at, copy); err == nil && !c.sameAs(other) {
 			err = errMirrorsDiffer

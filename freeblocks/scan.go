@@ -135,7 +135,7 @@ func (s *scanner) report(disks []Disk) Report {
 	for i, f := range s.findings {
 		v := Volume{
 			Disk: disks[f.site.disk].Name, Partition: f.site.partition, Name: printable(f.site.name), Type: f.kind,
-			Label: printable(f.label), Size: f.site.placement.Size(), Spans: spans(f.site.layout, disks),
+			Label: printable(f.label), Size: f.site.layout.Size(), Spans: spans(f.site.layout, disks),
 		}
 		if f.refusal != nil {
 			v.Verdict, v.Reason, v.Message = Refuse, Reason(volume.ReasonOf(f.refusal)), printable(f.refusal.Error())

@@ -88,7 +88,7 @@ func (s *scanner) assembleArrays() {
 func (s *scanner) addPhysical(at site) {
 	var first *lvm.Label
 	err := guard(func() error {
-		for copy := range at.placement.Copies() {
+		for copy := range at.layout.Copies() {
 			label, err := lvm.ReadLabel(s.device(at, copy))
 			if err != nil {
 				return err
@@ -132,10 +132,10 @@ func (s *scanner) assembleGroups() {
 
 // startOn names a logical volume's site after the member that holds its first byte.
 func (at *site) startOn(sites []site, members []int) {
-	at.placement.Map(0, min(1, at.placement.Size()), func(first placement.Piece) {
+	at.layout.Map(0, min(1, at.layout.Size()), func(first placement.Piece) {
 		for _, i := range members {
 			member := sites[i]
-			member.placement.Map(0, member.placement.Size(), func(p placement.Piece) {
+			member.layout.Map(0, member.layout.Size(), func(p placement.Piece) {
 				if p.Disk == first.Disk && p.Offset <= first.Offset && first.Offset < p.Offset+p.Length {
 					at.disk, at.partition = member.disk, member.partition
 				}
