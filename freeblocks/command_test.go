@@ -31,7 +31,8 @@ func TestCommandPrintsJSON(t *testing.T) {
 	disk.write(t, mib+4086, []byte("S1SUSPEND"))
 	expect(fmt.Sprintf(`{"veto": {%[1]s}, "volumes": [{"disk": "DISK", "partition": 1, "type": "swap", "verdict": "refuse", %[1]s, "free_bytes": 0}],
 		"extents": [], "total_bytes": 0}`,
-		`"reason": "hibernated", "message": "Linux is asleep (hibernated) on this PC. Start Linux, shut it down fully, and boot the stick then."`), "--min-extent", "1M")
+		`"reason": "hibernated", "message": "Linux is asleep (hibernated), as seen on partition 1 of DISK (swap). Start Linux, shut it down fully, and boot the stick then;
+		if no Linux uses that swap any more, ask the PC's owner to delete it or make it anew."`), "--min-extent", "1M")
 }
 
 func TestCommandRefusesBadInput(t *testing.T) {

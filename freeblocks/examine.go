@@ -47,12 +47,14 @@ type finding struct {
 // scanner gathers the findings of one host.
 type scanner struct {
 	ctx      context.Context
+	disks    []Disk
 	options  Options
 	findings []finding
-	veto     error
+	// sleepers are the findings that veto the host, hidden ones included.
+	sleepers []finding
 	examined int
-	// unlisted is why a partition table may have left a volume out.
-	unlisted error
+	// unlisted is a partition table that may have left a volume out.
+	unlisted *finding
 	// largest bounds a volume whose size only metadata vouches for.
 	largest int64
 
@@ -83,7 +85,7 @@ func (s *scanner) device(at site, copy int) *volume.Device {
 
 func (s *scanner) record(f finding) {
 	if volume.ReasonOf(f.refusal) == volume.Hibernated {
-		s.veto = cmp.Or(s.veto, f.refusal)
+		s.sleepers = append(s.sleepers, f)
 	}
 	if !f.site.hidden {
 		s.findings = append(s.findings, f)
@@ -132,10 +134,26 @@ func (s *scanner) identify(at site, copy int) (c contents, err error) {
 			formats, _ := signature.Find(s.device(at.within(p), copy))
 			return len(formats) > 0
 		})
+		c.formats = slices.DeleteFunc(c.formats, func(f signature.Format) bool { return s.onlyInPartitions(f, at, copy, c.table) })
 		c.arrays, arrayErr = s.findMembership(at, copy, c)
 		return cmp.Or(formatErr, tableErr, arrayErr)
 	})
 	return c, err
+}
+
+// onlyInPartitions reports whether the marks of a format are its partitions'
+// own, as when the end of the last one is where a whole disk's would be.
+func (s *scanner) onlyInPartitions(format signature.Format, at site, copy int, table *parttable.Table) bool {
+	if table == nil {
+		return false
+	}
+	var filled []signature.Range
+	for _, p := range table.Partitions {
+		if p.Offset > 0 && format.Fills(s.device(at.within(p), copy)) {
+			filled = append(filled, signature.Range{Offset: p.Offset, Length: p.Size})
+		}
+	}
+	return len(filled) > 0 && !format.ShowsOutside(s.device(at, copy), filled)
 }
 
 // examine gives a verdict on whatever is at a site.
@@ -156,12 +174,12 @@ func (s *scanner) examine(at site) {
 	}
 	if verdict := c.refuse(at, err); verdict.refusal != nil {
 		// What the site might be is still searched for sleep.
-		vetoed := s.veto != nil
+		before := len(s.sleepers)
 		s.open(at.hide(verdict.refusal), c)
-		if !vetoed && s.veto != nil {
-			verdict.refusal = s.veto
+		slept := len(s.sleepers) > before
+		if s.record(verdict); slept && !at.hidden {
+			s.findings[len(s.findings)-1].refusal = s.sleepers[before].refusal
 		}
-		s.record(verdict)
 		return
 	}
 	s.open(at, c)
@@ -226,8 +244,8 @@ func (s *scanner) open(at site, c contents) {
 	if c.table == nil {
 		return
 	}
-	if !at.hidden && volume.ReasonOf(c.table.Refusal) != volume.Layered {
-		s.unlisted = cmp.Or(s.unlisted, c.table.Refusal)
+	if !at.hidden && c.table.Refusal != nil && volume.ReasonOf(c.table.Refusal) != volume.Layered {
+		s.unlisted = cmp.Or(s.unlisted, &finding{site: at, kind: c.table.Type, refusal: c.table.Refusal})
 	}
 	for _, p := range c.table.Partitions {
 		inner := at.within(p)

@@ -56,7 +56,14 @@ type Options struct {
 	// used before slower ones, and the last extent taken is cut to fit, even
 	// below MinExtent.
 	Want int64
-	// FirmwareHibernated reports that the firmware holds systemd's
-	// HibernateLocation variable. It vetoes the host.
+	// HibernateLocation is the text of systemd's EFI variable of that name, if
+	// the firmware holds one. It can outlast the sleep, so the place that it names
+	// is read. The host is vetoed unless that place is found and holds no image.
+	HibernateLocation string
+	// Unseen, if not empty, says why a disk of the host cannot be scanned, as a
+	// sentence of cause and one of remedy. It vetoes the host, as sleep does.
+	Unseen string
+	// FirmwareHibernated reports that the firmware holds a HibernateLocation
+	// whose text is not known. It vetoes the host.
 	FirmwareHibernated bool
 }

@@ -11,7 +11,8 @@ type Report struct {
 	TotalBytes int64 `json:"total_bytes"`
 }
 
-// Veto says why a whole host lends nothing.
+// Veto says why a whole host lends nothing: a system on it is, or may be, asleep.
+// The message names the volumes that show it.
 type Veto struct {
 	Reason  Reason `json:"reason"`
 	Message string `json:"message"`

@@ -23,7 +23,7 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 	}
 	options.MinExtent = max(cmp.Or(options.MinExtent, DefaultMinExtent), Alignment)
 	options.MaxExtents = cmp.Or(options.MaxExtents, DefaultMaxExtents)
-	s := &scanner{ctx: ctx, options: options}
+	s := &scanner{ctx: ctx, disks: disks, options: options}
 	for _, disk := range disks {
 		s.largest += maxStretch * disk.Size
 	}
@@ -35,14 +35,12 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 		s.examine(at)
 	}
 	s.assembleAll()
+	veto := s.veto()
 	if err := ctx.Err(); err != nil {
 		return Report{}, err
 	}
-	if options.FirmwareHibernated {
-		s.veto = cmp.Or(s.veto, volume.ErrLinuxAsleep)
-	}
-	s.settle()
-	return s.report(disks), nil
+	s.settle(veto)
+	return s.report(veto), nil
 }
 
 func validate(disks []Disk, options Options) error {
@@ -65,14 +63,14 @@ func validate(disks []Disk, options Options) error {
 }
 
 // settle applies the rules that look at the whole host.
-func (s *scanner) settle() {
+func (s *scanner) settle(veto error) {
 	s.refuseOverlaps()
 	doubt := s.doubtAboutSwap()
 	for i := range s.findings {
 		f := &s.findings[i]
 		f.refusal = volume.Gravest(f.site.barred, f.refusal)
-		if f.refusal == nil {
-			f.refusal = s.veto
+		if f.refusal == nil || volume.ReasonOf(f.refusal) == volume.Hibernated {
+			f.refusal = cmp.Or(veto, f.refusal)
 		}
 		if f.refusal == nil && f.kind == signature.Swap {
 			f.refusal = doubt
@@ -116,20 +114,21 @@ func (s *scanner) doubtAboutSwap() error {
 		}
 		reason := volume.ReasonOf(f.refusal)
 		if reason == volume.Unclean {
-			return volume.Refuse(reason, "A Linux volume on this PC was not shut down properly, so a sleeping system may be using this swap space. Start Linux, shut it down fully, and boot the stick then.")
+			return volume.Refuse(reason, "The Linux volume on %s was not shut down properly, so a sleeping system may be using this swap space. Start Linux, shut it down fully, and boot the stick then.", s.describe(f))
 		}
-		return volume.Refuse(reason, "Another volume on this PC (%s) could not be checked, so a sleeping Linux may be using this swap space. Use another volume or PC.", f.kind)
+		return volume.Refuse(reason, "The volume on %s could not be checked, so a sleeping Linux may be using this swap space. Use another volume or PC.", s.describe(f))
 	}
 	if s.unlisted != nil {
-		return volume.Refuse(volume.ReasonOf(s.unlisted), "A partition table on this PC is in doubt, so a sleeping Linux that it hides may be using this swap space. Use another volume or PC.")
+		return volume.Refuse(volume.ReasonOf(s.unlisted.refusal), "The partition table of %s is in doubt, so a sleeping Linux that it hides may be using this swap space. Use another volume or PC.", s.describe(*s.unlisted))
 	}
 	return nil
 }
 
-func (s *scanner) report(disks []Disk) Report {
+func (s *scanner) report(veto error) Report {
+	disks := s.disks
 	report := Report{Volumes: []Volume{}, Extents: []Extent{}}
-	if s.veto != nil {
-		report.Veto = &Veto{Reason: Hibernated, Message: s.veto.Error()}
+	if veto != nil {
+		report.Veto = &Veto{Reason: Hibernated, Message: veto.Error()}
 	}
 	var candidates []candidate
 	for i, f := range s.findings {

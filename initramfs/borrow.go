@@ -128,7 +128,9 @@ func (a *appliance) borrow(ctx context.Context, scan *task[survey]) (session.Cac
 		return a.borrow(ctx, a.startScan(ctx))
 	}
 	a.dialog.Show(dialog.Page{ID: dialog.Borrowing, Title: "Borrowing " + bytesize.Size(report.TotalBytes).String()})
-	device, err := found.host.Borrow(ctx, report, devmapper.Options{MinSize: a.settings.MinSize, Swap: a.settings.Swap, Mount: cacheFolder, Warm: warm})
+	options := devmapper.Options{MinSize: a.settings.MinSize, Swap: a.settings.Swap, Mount: cacheFolder, Warm: warm}
+	options.Hold, options.Handover = found.host.Handover(report.Extents, warm)
+	device, err := devmapper.Borrow(ctx, report, options)
 	if err != nil {
 		log.Printf("borrowing: %v", err)
 		return a.doWithout(ctx, nil, sentence(err), "Another PC may do better.")

@@ -57,9 +57,9 @@ func (c *borrowCommand) Run(ctx context.Context) error {
 		return err
 	}
 	printRefusals(report)
-	device, err := host.Borrow(ctx, report, devmapper.Options{
-		MinSize: int64(c.MinSize), Swap: int64(c.Swap), Mount: c.Mount, NoEncrypt: c.NoEncrypt,
-	})
+	options := devmapper.Options{MinSize: int64(c.MinSize), Swap: int64(c.Swap), Mount: c.Mount, NoEncrypt: c.NoEncrypt}
+	options.Hold, options.Handover = host.Handover(report.Extents)
+	device, err := devmapper.Borrow(ctx, report, options)
 	if errors.As(err, new(*devmapper.TooSmallError)) {
 		return fmt.Errorf("%w: give more disks, free space on them, or lower --min-size", err)
 	} else if err != nil {

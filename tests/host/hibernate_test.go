@@ -66,7 +66,10 @@ func sleepThroughASession(t *testing.T, system *hostfixture.Disk, swap string, w
 	configure(t, stick.Path, "consent = \"yes\"\nmin-size = \"64M\"\n")
 	pc := teststick.Boot(t, emulatedpc.Config{Stick: stick.Path, Disks: []emulatedpc.Disk{{Path: system.Path}, {Path: data.Path, Bus: emulatedpc.NVMe}}})
 	pc.Say(dialog.Passphrase, testcli.Passphrase)
-	wantIn(t, pc.Say(dialog.NothingToLend, dialog.OK), asleep.Veto.Message)
+	page := pc.Say(dialog.NothingToLend, dialog.OK)
+	for part := range strings.SplitSeq(asleep.Veto.Message, system.Path) { // the appliance has its own name for the disk
+		wantIn(t, page, part)
+	}
 	pc.Must(func(ctx context.Context) error { return pc.Begin(ctx, emulatedpc.Answers{}) })
 	pc.Save()
 	if !slices.Equal(hashes(t, images...), before) {

@@ -3,6 +3,7 @@ package parttable
 
 import (
 	"cmp"
+	"errors"
 	"math"
 	"slices"
 
@@ -102,7 +103,8 @@ func (t *Table) checkPositions(d *volume.Device, reserved []span) {
 		if !d.Holds(p.Offset, p.Size) {
 			p.Refusal = volume.ErrTruncated
 		}
-		if volume.ReasonOf(p.Refusal) == volume.Layered {
+		// A pool of ZFS keeps to its partition. The other layers reach into the rest of the disk.
+		if volume.ReasonOf(p.Refusal) == volume.Layered && !errors.Is(p.Refusal, zfs.refusal) {
 			t.Refusal = cmp.Or(t.Refusal, p.Refusal)
 		}
 	}

@@ -21,6 +21,7 @@ var (
 	spaces   = role{volume.Refuse(volume.Layered, "This disk is part of a Windows Storage Spaces pool. Use another disk or PC."), true}
 	luks     = role{volume.Refuse(volume.Encrypted, "This partition is marked as encrypted, so its free space cannot be seen. Use another volume or PC."), false}
 	verity   = role{volume.Refuse(volume.Layered, "This disk holds a sealed system (dm-verity), which checks even its free space. Use another disk or PC."), true}
+	zfs      = role{refusal: volume.Refuse(volume.Layered, "This partition is marked as part of a ZFS pool, so what is free cannot be told from it alone. Use another volume or PC.")}
 	apple    = role{volume.NotUnderstood("one of Apple's formats (APFS, HFS+ or Core Storage)"), true}
 	readOnly = role{volume.Refuse(volume.InUse, "This partition is marked read-only or hidden. Use another volume."), false}
 )
@@ -76,6 +77,8 @@ var gptRoles = map[string]role{
 	"2C7357ED-EBD2-46D9-AEC1-23D437EC2BF5": verity, // of root, x86-64
 	"CA7D7CCB-63ED-4C53-861C-1742536059CC": luks,
 	"7FFEC5C9-2D00-49B7-8941-3EA10A5586B7": luks, // plain dm-crypt
+	"6A898CC3-1DD2-11B2-99A6-080020736631": zfs,  // Solaris /usr, which OpenZFS uses
+	"516E7CBA-6ECF-11D6-8FF8-00022D09712B": zfs,  // FreeBSD
 	"7C3457EF-0000-11AA-AA11-00306543ECAC": apple,
 	"48465300-0000-11AA-AA11-00306543ECAC": apple,
 	"53746F72-6167-11AA-AA11-00306543ECAC": apple,

@@ -10,6 +10,8 @@ var le, be = binary.LittleEndian, binary.BigEndian
 
 const kib = 1 << 10
 
+var startsLUKS = at(0, "LUKS\xba\xbe")
+
 var formats = []Format{
 	{Type: Ext, present: isExt},
 	{Type: XFS, present: at(0, "XFSB")},
@@ -22,8 +24,8 @@ var formats = []Format{
 	{Type: "intel-cache", Wraps: true, present: isIntelCache, Refusal: volume.Refuse(volume.Hibernated,
 		"This PC has an Intel Optane or Rapid Storage cache, which may hold changes that its disks lack. Ask the PC's owner to turn the acceleration off in Intel's program, or use another PC.")},
 
-	encrypted("luks", "LUKS", anyOf(at(0, "LUKS\xba\xbe"), atAny("SKUL\xba\xbe",
-		16*kib, 32*kib, 64*kib, 128*kib, 256*kib, 512*kib, 1024*kib, 2048*kib, 4096*kib))),
+	filling(startsLUKS, encrypted("luks", "LUKS", anyOf(startsLUKS, atAny("SKUL\xba\xbe",
+		16*kib, 32*kib, 64*kib, 128*kib, 256*kib, 512*kib, 1024*kib, 2048*kib, 4096*kib)))),
 	notLinux(encrypted("bitlocker", "BitLocker", isBitLocker)),
 	notLinux(encrypted("filevault", "FileVault (Core Storage)", func(p *probe) bool { return p.has(88, "CS") && p.has(8, "\x01\x00") })),
 
@@ -42,7 +44,7 @@ var formats = []Format{
 	layered("bcache", "a bcache cache", at(4*kib+24, "\xc6\x85\x73\xf6\x4e\x1a\x45\xca\x82\x65\xf5\x7f\x48\xba\x6d\x81")),
 	wraps(layered("drbd", "a DRBD replica", isDRBD)),
 	layered("vdo", "a VDO pool", at(0, "dmvdo001")),
-	layered("zfs", "a ZFS pool", isZFS),
+	filling(fillsZFS, layered("zfs", "a ZFS pool", isZFS)),
 	layered("bluestore", "a Ceph cluster", at(0, "bluestore block device")),
 	layered("vmfs", "a VMware datastore", anyOf(at(1024*kib, "\x0d\xd0\x01\xc0"), at(2048*kib, "\x5e\xf1\xab\x2f"))),
 	layered("stratis", "a Stratis pool", atAny("!Stra0tis\x86\xff\x02^\x41rh", sectorSize+4, 9*sectorSize+4)),
@@ -113,5 +115,10 @@ func notLinux(f Format) Format {
 
 func wraps(f Format) Format {
 	f.Wraps = true
+	return f
+}
+
+func filling(fills func(*probe) bool, f Format) Format {
+	f.fills = fills
 	return f
 }

@@ -34,6 +34,7 @@ type Format struct {
 	Wraps bool
 
 	present func(*probe) bool
+	fills   func(*probe) bool
 }
 
 // Find returns every format whose signature is there. It goes on after a read
@@ -52,7 +53,9 @@ func Find(d *volume.Device) ([]Format, error) {
 // probe reads for the tests of presence, which have no errors to handle.
 type probe struct {
 	dev *volume.Device
-	err error
+	// blank are ranges that read as zeros.
+	blank []Range
+	err   error
 }
 
 // read returns zeros for a range that is outside the device or unreadable.
@@ -62,6 +65,11 @@ func (p *probe) read(offset, length int64) []byte {
 		if err := p.dev.Fill(data, offset); err != nil {
 			p.err = cmp.Or(p.err, err)
 			clear(data)
+		}
+	}
+	for _, r := range p.blank {
+		if start, end := max(r.Offset-offset, 0), min(r.Offset+r.Length-offset, length); start < end {
+			clear(data[start:end])
 		}
 	}
 	return data
@@ -130,12 +138,23 @@ func isBitLocker(p *probe) bool {
 	return p.has(3, "-FVE-FS-") || bytes.Contains(boot, []byte(guid)) || bytes.Contains(boot, []byte(usedSpaceOnlyGUID))
 }
 
-// isZFS looks for an uberblock in each of the four labels.
-func isZFS(p *probe) bool {
-	const labelSize, ringSize, slotSize, magic = 256 << 10, 128 << 10, 1 << 10, 0x00BAB10C
-	end := p.dev.Size / labelSize * labelSize
-	for _, label := range []int64{0, labelSize, end - 2*labelSize, end - labelSize} {
-		for slot := range slices.Chunk(p.read(label+labelSize-ringSize, ringSize), slotSize) {
+// ZFS keeps two labels at each end of its device.
+const zfsLabelSize = 256 << 10
+
+func isZFS(p *probe) bool { return startsZFS(p) || endsZFS(p) }
+
+// fillsZFS needs both ends: a partition at one end of a disk shares that end with it.
+func fillsZFS(p *probe) bool { return startsZFS(p) && endsZFS(p) }
+
+func startsZFS(p *probe) bool { return hasUberblock(p, 0) }
+
+func endsZFS(p *probe) bool { return hasUberblock(p, (p.dev.Size/zfsLabelSize-2)*zfsLabelSize) }
+
+// hasUberblock looks in a pair of labels.
+func hasUberblock(p *probe, pair int64) bool {
+	const ringSize, slotSize, magic = 128 << 10, 1 << 10, 0x00BAB10C
+	for _, label := range []int64{pair, pair + zfsLabelSize} {
+		for slot := range slices.Chunk(p.read(label+zfsLabelSize-ringSize, ringSize), slotSize) {
 			if le.Uint64(slot) == magic || be.Uint64(slot) == magic {
 				return true
 			}

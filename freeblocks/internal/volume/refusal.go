@@ -64,10 +64,10 @@ func NotShutDown(detail string) error {
 	return Refuse(Unclean, "This volume was not shut down properly, or its system is asleep (%s). Start the PC's own system, choose Restart, and boot the stick then.", detail)
 }
 
-// The refusals that veto a host.
+// The refusals that veto a host. The scanner adds to the first sentence where it saw the sign.
 var (
-	ErrLinuxAsleep   = Refuse(Hibernated, "Linux is asleep (hibernated) on this PC. Start Linux, shut it down fully, and boot the stick then.")
-	ErrWindowsAsleep = Refuse(Hibernated, "Windows is asleep (Fast Startup or hibernation). In Windows choose Restart, not Shut down, and boot the stick then.")
+	ErrLinuxAsleep   = Refuse(Hibernated, "Linux is asleep (hibernated). Start Linux, shut it down fully, and boot the stick then; if no Linux uses that swap any more, ask the PC's owner to delete it or make it anew.")
+	ErrWindowsAsleep = Refuse(Hibernated, "Windows is asleep (Fast Startup or hibernation). In Windows choose Restart, not Shut down, and boot the stick then; if no Windows starts from such a volume any more, ask the PC's owner to delete the leftover hiberfil.sys on it.")
 )
 
 // ErrTruncated refuses a volume that claims more room than it has.

@@ -9,18 +9,17 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/transpart/transpart/devmapper"
 	"github.com/transpart/transpart/freeblocks"
 )
 
 // Host is the disks of one PC.
 type Host struct {
-	disks              []*disk
-	firmwareHibernated bool
+	disks    []*disk
+	firmware firmware
 }
 
 // Open opens devices and raw image files as one host. With exclusive, which
-// Borrow needs, nothing else can mount or hold those that may lend.
+// Handover needs, nothing else can mount or hold those that may lend.
 func Open(paths []string, exclusive bool) (*Host, error) {
 	host := &Host{}
 	for _, path := range paths {
@@ -37,7 +36,7 @@ func Open(paths []string, exclusive bool) (*Host, error) {
 		}
 		// The firmware's word is about this PC's disks, not about images.
 		if d.node != "" && !d.node.has("loop") {
-			host.firmwareHibernated = kernelSysfs.firmwareHibernated()
+			host.firmware = kernelSysfs.firmware()
 		}
 	}
 	return host, nil
@@ -57,7 +56,7 @@ func Discover(exclude ...string) (*Host, error) {
 		}
 		nodes = slices.DeleteFunc(nodes, func(n node) bool { return n == excluded.wholeDisk() })
 	}
-	host := &Host{firmwareHibernated: kernelSysfs.firmwareHibernated()}
+	host := &Host{firmware: kernelSysfs.firmware()}
 	for _, n := range nodes {
 		d, err := openDisk(kernelSysfs, n.devicePath(), true)
 		if err != nil {
@@ -90,27 +89,27 @@ func (h *Host) Disks() []freeblocks.Disk {
 
 // Scan reads the disks and judges their volumes.
 func (h *Host) Scan(ctx context.Context, options freeblocks.Options) (freeblocks.Report, error) {
-	options.FirmwareHibernated = options.FirmwareHibernated || h.firmwareHibernated
+	h.firmware.addTo(&options)
 	return freeblocks.Scan(ctx, h.Disks(), options)
 }
 
-// Borrow borrows the extents of a report from Scan.
+// Handover returns the disks that are held, and the way to pass them on to
+// whoever borrows the extents: the Hold and Handover of devmapper's options.
 //
 // The kernel cannot pass an exclusive claim from a process to the
-// device-mapper, so for a moment nobody has it. Borrow goes on only if the
-// disks took no write between Open and the end of that moment.
-func (h *Host) Borrow(ctx context.Context, report freeblocks.Report, options devmapper.Options) (*devmapper.Device, error) {
+// device-mapper, so for a moment nobody has it. The handover succeeds only if
+// the disks took no write between Open and the end of that moment.
+func (h *Host) Handover(extents ...[]freeblocks.Extent) (held []string, handover func(claim func() error) error) {
 	var watched []*disk
-	options.Hold = nil
 	for _, d := range h.disks {
 		if d.stamp != "" && d.Size >= smallestDisk {
-			watched, options.Hold = append(watched, d), append(options.Hold, d.Name)
+			watched, held = append(watched, d), append(held, d.Name)
 		}
 	}
-	if stray := strayDisk(slices.Concat(report.Extents, options.Warm), options.Hold); stray != "" {
-		return nil, fmt.Errorf("%s was not held exclusively while it was scanned, so it cannot lend", stray)
-	}
-	options.Handover = func(claim func() error) error {
+	return held, func(claim func() error) error {
+		if stray := strayDisk(slices.Concat(extents...), held); stray != "" {
+			return fmt.Errorf("%s was not held exclusively while it was scanned, so it cannot lend", stray)
+		}
 		for _, d := range watched {
 			d.letGo()
 		}
@@ -119,7 +118,6 @@ func (h *Host) Borrow(ctx context.Context, report freeblocks.Report, options dev
 		}
 		return checkUnchanged(watched)
 	}
-	return devmapper.Borrow(ctx, report, options)
 }
 
 // smallestDisk is one block: a table cannot name less.

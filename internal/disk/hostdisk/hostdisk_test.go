@@ -8,7 +8,6 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/transpart/transpart/devmapper"
 	"github.com/transpart/transpart/freeblocks"
 	"github.com/transpart/transpart/internal/testing/testenv"
 )
@@ -73,10 +72,6 @@ func TestDiscoveryListsHardwareWithAMedium(t *testing.T) {
 	if len(disks) != 2 || disks[0].devicePath() != "/dev/mmcblk0" || disks[1].devicePath() != "/dev/sda" {
 		t.Errorf("got %v", disks)
 	}
-	asleep := fakeSysfs(t, "../firmware/efi/efivars/HibernateLocation-8cf2644b-4b0b-428f-9387-6d876050dc67=x")
-	if sys.firmwareHibernated() || !asleep.firmwareHibernated() {
-		t.Error("the firmware's variable is misread")
-	}
 }
 
 func newImage(t *testing.T) string {
@@ -121,7 +116,8 @@ func TestDiskThatWasNotHeldCannotLend(t *testing.T) {
 	host := open(t, newImage(t), false)
 	report, err := host.Scan(t.Context(), freeblocks.Options{})
 	must(t, err)
-	if _, err := host.Borrow(t.Context(), report, devmapper.Options{}); err == nil || !strings.Contains(err.Error(), "not held") {
+	_, handover := host.Handover(report.Extents)
+	if err := handover(func() error { return nil }); err == nil || !strings.Contains(err.Error(), "not held") {
 		t.Errorf("got %v", err)
 	}
 }

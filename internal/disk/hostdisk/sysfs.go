@@ -47,11 +47,6 @@ func (s sysfs) disks() ([]node, error) {
 	return disks, nil
 }
 
-// firmwareHibernated reports whether systemd left word of a hibernation image.
-func (s sysfs) firmwareHibernated() bool {
-	return node(s).has("firmware/efi/efivars/HibernateLocation-8cf2644b-4b0b-428f-9387-6d876050dc67")
-}
-
 func (n node) name() string { return filepath.Base(string(n)) }
 func (n node) parent() node { return node(filepath.Dir(string(n))) }
 
