@@ -52,6 +52,8 @@ func (f *storeFlags) passphrase(ctx context.Context, creating bool) (_ []byte, e
 			source.Prompt = "Choose a passphrase for the new store"
 		}
 		f.known, err = source.Read(ctx, creating)
+	} else if creating {
+		passphrase.Warn(f.known)
 	}
 	return f.known, err
 }

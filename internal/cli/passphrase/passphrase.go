@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"unicode/utf8"
 
 	"golang.org/x/term"
@@ -64,8 +65,8 @@ type Source struct {
 	Prompt string
 }
 
-// Read returns the normalised passphrase, which is never empty. With confirm, a
-// typed one is asked for twice.
+// Read returns the normalised passphrase, which is never empty. With confirm it
+// is about to be set, so a typed one is asked for twice, and any other is checked by Warn.
 func (s Source) Read(ctx context.Context, confirm bool) ([]byte, error) {
 	raw, origin, err := s.readRaw(ctx, confirm)
 	if err != nil {
@@ -75,8 +76,26 @@ func (s Source) Read(ctx context.Context, confirm bool) ([]byte, error) {
 	if len(passphrase) == 0 {
 		return nil, fmt.Errorf("the passphrase %s is empty: give one of several words", origin)
 	}
+	if confirm {
+		Warn(passphrase)
+	}
 	return passphrase, nil
 }
+
+// Warn tells the user if text that is about to become a passphrase cannot be
+// typed. A key file that is not text was never meant to be.
+func Warn(passphrase []byte) {
+	const remedy = "It cannot be typed at a prompt or on a stick: keep its source exactly as it is, or choose another with `transpart passwd`."
+	switch lines := len(lineEnd.FindAll(passphrase, -1)) + 1; {
+	case !utf8.Valid(passphrase):
+	case lines > 1:
+		fmt.Fprintf(os.Stderr, "Warning: the new passphrase has %d lines, and all of them count: its first line alone will not open the store. %s\n", lines, remedy)
+	case control.Match(passphrase):
+		fmt.Fprintln(os.Stderr, "Warning: the new passphrase has a tab or another control character, which counts.", remedy)
+	}
+}
+
+var lineEnd, control = regexp.MustCompile(`\r\n?|\n`), regexp.MustCompile(`\p{Cc}`)
 
 func (s Source) readRaw(ctx context.Context, confirm bool) (raw []byte, origin string, err error) {
 	if s.File != "" {
