@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"slices"
+	"sync"
 	"time"
 	"unicode"
 	"unicode/utf8"
@@ -44,28 +45,52 @@ type Trial struct {
 	Input  io.Reader
 	// Running, if set, is called when the guest starts to run.
 	Running func()
+	// Tell, if set, gets sentences for the user, from any goroutine.
+	Tell func(string)
+	// Signals, if set, lets the user cut the power of a PC that Tell has said shows no progress.
+	Signals <-chan os.Signal
 }
 
 // Run returns nil once the appliance has saved and switched the PC off. When
-// ctx ends, a running guest is suspended first.
+// ctx ends, a running guest is suspended first, unless the PC is stuck.
 func (t Trial) Run(ctx context.Context) error {
 	config, err := t.config()
 	if err != nil {
 		return err
+	}
+	if t.Tell == nil {
+		t.Tell = func(string) {}
+	}
+	if !emulatedpc.HasKVM() {
+		t.Tell("This machine has no KVM, so the PC is emulated and slow: a small guest takes a minute or two to boot, and a full one many minutes.")
 	}
 	pc, err := emulatedpc.Start(ctx, config)
 	if err != nil {
 		return err
 	}
 	defer pc.Close()
-	err = t.begin(ctx, pc)
-	if err == nil {
-		err = t.attend(ctx, pc)
+	saving := make(chan struct{})
+	saves := sync.OnceFunc(func() { close(saving) })
+	wasStuck := t.watch(ctx, pc, saving)
+	if err = t.begin(ctx, pc); err == nil {
+		err = t.attend(ctx, pc, saves)
 	}
 	if page, ok := errors.AsType[*emulatedpc.PageError](err); ok {
-		t.leave(context.WithoutCancel(ctx), pc, page.ID)
+		saves()
+		t.leave(ctx, pc, page.ID)
+	}
+	if wasStuck() && err != nil {
+		return errors.Join(errStuck, pageOf(err))
 	}
 	return err
+}
+
+// pageOf keeps what the appliance said, and drops the complaints about a PC that was killed.
+func pageOf(err error) error {
+	if page, ok := errors.AsType[*emulatedpc.PageError](err); ok {
+		return page
+	}
+	return nil
 }
 
 func (t Trial) config() (emulatedpc.Config, error) {
@@ -123,8 +148,8 @@ func (t Trial) begin(ctx context.Context, pc *emulatedpc.PC) error {
 	return pc.Begin(ctx, emulatedpc.Answers{Passphrase: string(t.Passphrase), To: map[dialog.ID]string{dialog.Parcel: t.Parcel}})
 }
 
-// attend returns once the session is over.
-func (t Trial) attend(ctx context.Context, pc *emulatedpc.PC) error {
+// attend returns once the session is over. It calls saves when the guest has stopped.
+func (t Trial) attend(ctx context.Context, pc *emulatedpc.PC, saves func()) error {
 	if t.Running != nil {
 		t.Running()
 	}
@@ -141,11 +166,15 @@ func (t Trial) attend(ctx context.Context, pc *emulatedpc.PC) error {
 	err := t.awaitSaving(running, pc)
 	ctx = context.WithoutCancel(ctx)
 	if err != nil && running.Err() != nil {
-		err = pc.Choose(ctx, dialog.Suspend)
+		t.Tell("Suspending the guest.")
+		choosing, stop := context.WithTimeoutCause(ctx, startTimeout, errStuck)
+		defer stop()
+		err = pc.Choose(choosing, dialog.Suspend)
 	}
 	if err != nil {
 		return err
 	}
+	saves()
 	if t.Passphrase != nil {
 		_, err = pc.Finish(ctx)
 		return err
@@ -176,7 +205,7 @@ func (t Trial) leave(ctx context.Context, pc *emulatedpc.PC, shown dialog.ID) {
 		_ = pc.Wait(ctx) // the user is reading the page
 		return
 	}
-	ctx, stop := context.WithTimeout(ctx, startTimeout)
+	ctx, stop := context.WithTimeout(context.WithoutCancel(ctx), startTimeout)
 	defer stop()
 	// The session has failed already, and a PC that does not go off loses its power.
 	switch shown {

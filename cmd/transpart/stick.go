@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"strings"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -131,9 +133,12 @@ func (c *tryCommand) Run(ctx context.Context) error {
 	if c.SuspendAfter < 0 || c.Memory < leastMemory {
 		return usageError{errors.New("--suspend-after cannot be negative, and --memory must be at least 640M")}
 	}
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, os.Interrupt, syscall.SIGTERM)
+	defer signal.Stop(signals)
 	trial := image.Trial{
 		Stick: c.Stick, Disks: c.Disk, Firmware: c.Firmware, Memory: int64(c.Memory), Network: c.Network,
-		Parcel: c.Parcel, SuspendAfter: c.SuspendAfter,
+		Parcel: c.Parcel, SuspendAfter: c.SuspendAfter, Signals: signals, Tell: tellBesideConsole,
 	}
 	if !c.Headless {
 		return trial.Run(ctx)
@@ -154,6 +159,14 @@ func (c *tryCommand) Run(ctx context.Context) error {
 		}
 	}
 	return trial.Run(ctx)
+}
+
+// tellBesideConsole prints a line on a terminal that may be raw, and in the middle of the guest's output.
+func tellBesideConsole(sentence string) {
+	if term.IsTerminal(int(os.Stderr.Fd())) {
+		sentence = "\r\n" + sentence + "\r"
+	}
+	fmt.Fprintln(os.Stderr, sentence)
 }
 
 // inForeground reports whether reading the terminal is allowed. A background job would be stopped for it.

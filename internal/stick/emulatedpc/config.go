@@ -86,7 +86,7 @@ func (c Config) arguments(dir string) ([]string, error) {
 		"-nic", cmp.Or(c.Network, "none"),
 		"-device", "qemu-xhci,id=usb3,p2=8,p3=8",
 	}
-	if hasKVM() {
+	if HasKVM() {
 		args = append(args, "-accel", "kvm", "-smp", "2", "-cpu", cmp.Or(c.CPU, "host"))
 	} else {
 		// The emulated CPU has AMD's virtualisation, so the appliance gets KVM. There
@@ -115,7 +115,7 @@ func (c Config) arguments(dir string) ([]string, error) {
 
 // OtherCPU returns a model with virtualisation that has fewer features than the default.
 func OtherCPU() string {
-	if hasKVM() {
+	if HasKVM() {
 		return "host,-avx2,-bmi2"
 	}
 	return "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt,+aes,+pclmulqdq"
@@ -123,9 +123,9 @@ func OtherCPU() string {
 
 var virtualisationFlag = regexp.MustCompile(`(?m)^flags.* (vmx|svm)\b`)
 
-// hasKVM also looks at the CPU, because some cloud machines offer a /dev/kvm
-// that runs only guests made for it.
-func hasKVM() bool {
+// HasKVM reports whether a PC runs at full speed. It also looks at the CPU,
+// because some cloud machines offer a /dev/kvm that runs only guests made for it.
+func HasKVM() bool {
 	device, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0)
 	if err != nil {
 		return false

@@ -2,6 +2,7 @@ package emulatedpc
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -47,9 +48,11 @@ func Start(ctx context.Context, config Config) (*PC, error) {
 	if err := pc.launch(config); err != nil {
 		return nil, errors.Join(err, os.RemoveAll(dir))
 	}
-	if err := pc.connect(ctx); err != nil {
+	// The monitor's greeting has no deadline of its own.
+	keep := context.AfterFunc(ctx, pc.CutPower)
+	if err := pc.connect(ctx); !keep() || err != nil {
 		pc.Close()
-		return nil, err
+		return nil, cmp.Or(context.Cause(ctx), err)
 	}
 	return pc, nil
 }
@@ -164,6 +167,30 @@ func (pc *PC) Monitor(command string) (string, error) {
 	var response struct{ Return string }
 	err = json.Unmarshal(raw, &response)
 	return response.Return, err
+}
+
+// Activity returns a count that grows when the PC prints or uses a drive. It
+// blocks while QEMU itself is stuck.
+func (pc *PC) Activity() (int64, error) {
+	raw, err := pc.monitor.Run([]byte(`{"execute": "query-blockstats"}`))
+	if err != nil {
+		return 0, err
+	}
+	var response struct {
+		Return []struct {
+			Stats struct {
+				Read    int64 `json:"rd_bytes"`
+				Written int64 `json:"wr_bytes"`
+			}
+		}
+	}
+	err = json.Unmarshal(raw, &response)
+	printed, _, _ := pc.output.sofar()
+	count := int64(len(printed))
+	for _, drive := range response.Return {
+		count += drive.Stats.Read + drive.Stats.Written
+	}
+	return count, err
 }
 
 // do runs a monitor command that prints something only when it fails.
