@@ -9,11 +9,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/transpart/transpart/internal/stick/layout"
+	"github.com/transpart/transpart/internal/base/bootfiles"
 )
 
 // bootFiles are all that iPXE fetches. Nothing else in their folder is offered.
-var bootFiles = []string{layout.IPXEScript, layout.KernelFile, layout.InitramfsFile}
+var bootFiles = []string{bootfiles.IPXEScript, bootfiles.Kernel, bootfiles.Initramfs}
 
 func checkBoot(dir string) error {
 	if dir == "" {

@@ -2,7 +2,10 @@
 // stick and the appliance that boots from it both follow it.
 package layout
 
-import "github.com/transpart/transpart/internal/base/bytesize"
+import (
+	"github.com/transpart/transpart/internal/base/bootfiles"
+	"github.com/transpart/transpart/internal/base/bytesize"
+)
 
 // The partitions, numbered as Linux numbers them.
 const (
@@ -30,8 +33,8 @@ const (
 
 // Files on the boot partition.
 const (
-	KernelFile    = "transpart/vmlinuz"
-	InitramfsFile = "transpart/initramfs"
+	KernelFile    = bootfiles.Kernel
+	InitramfsFile = bootfiles.Initramfs
 	RootFile      = "transpart/root.squashfs"
 	SettingsFile  = "transpart.toml"
 	LogFile       = "transpart-log.txt"
@@ -55,7 +58,7 @@ const (
 )
 
 // IPXEScript is at the top of the folder that a server of network boots offers.
-const IPXEScript = "boot.ipxe"
+const IPXEScript = bootfiles.IPXEScript
 
 // Kernel parameters by which the boot loader instructs the appliance.
 const (
