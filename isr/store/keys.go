@@ -102,7 +102,9 @@ func (s *Store) NewRecoveryKey(ctx context.Context) (string, error) {
 		groups = append(groups, string(group))
 	}
 	err := s.editKeys(ctx, func(file *keyring.File) error { return s.setSlot(file, recoverySlot, letters, true) })
-	if err != nil {
+	if errors.Is(err, errKeysInDoubt) {
+		return "", fmt.Errorf("%w; do not rely on an earlier recovery key, but make a new one", err)
+	} else if err != nil {
 		return "", err
 	}
 	return strings.Join(groups, "-"), nil
@@ -131,6 +133,8 @@ func (s *Store) setSlot(file *keyring.File, label string, passphrase []byte, wri
 	return nil
 }
 
+var errKeysInDoubt = errors.New("the keys may have changed all the same")
+
 func (s *Store) editKeys(ctx context.Context, edit func(*keyring.File) error) error {
 	if err := s.checkWritable(); err != nil {
 		return err
@@ -144,7 +148,11 @@ func (s *Store) editKeys(ctx context.Context, edit func(*keyring.File) error) er
 			return err
 		}
 		file.Generation++
-		if err := s.writeKeyFile(ctx, stored, file); !errors.Is(err, backend.ErrChanged) {
+		err = s.writeKeyFile(ctx, stored, file)
+		lostTrack := errors.Is(err, backend.ErrUnconfirmed) || errors.Is(err, backend.ErrUnreachable) || ctx.Err() != nil
+		if err != nil && (lostTrack || s.keyFile.Load() == file) {
+			return fmt.Errorf("%w; %w", err, errKeysInDoubt)
+		} else if !errors.Is(err, backend.ErrChanged) {
 			return err
 		}
 	}

@@ -265,11 +265,16 @@ func (s *Store) readAt(ctx context.Context, name string, p []byte, offset int64)
 }
 
 func (s *Store) write(ctx context.Context, name string, data []byte) error {
-	s.bytesWritten.Add(int64(len(data)))
-	return explainFull(s.backend.Write(ctx, name, data))
+	return s.countWrite(data, s.backend.Write(ctx, name, data))
 }
 
 func (s *Store) swap(ctx context.Context, name string, old, data []byte) error {
-	s.bytesWritten.Add(int64(len(data)))
-	return explainFull(s.backend.Swap(ctx, name, old, data))
+	return s.countWrite(data, s.backend.Swap(ctx, name, old, data))
+}
+
+func (s *Store) countWrite(data []byte, err error) error {
+	if err == nil {
+		s.bytesWritten.Add(int64(len(data)))
+	}
+	return explainFull(err)
 }

@@ -3,19 +3,8 @@ package testserver
 
 import (
 	"context"
-	"fmt"
 	"net"
-	"net/http"
-	"net/http/httptest"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"syscall"
 	"testing"
-	"time"
-
-	"github.com/johannesboyne/gofakes3"
-	"github.com/johannesboyne/gofakes3/backend/s3mem"
 
 	"github.com/transpart/transpart/internal/testing/testenv"
 	"github.com/transpart/transpart/isr/server"
@@ -75,65 +64,4 @@ func (o *Own) Stop() {
 		o.stop = nil
 		stop()
 	}
-}
-
-const nginxConfig = `
-daemon off;
-master_process off;
-pid nginx.pid;
-events {}
-http {
-	access_log off;
-	client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-	server { listen %s; location /lab/ { alias %s/; %s } }
-}`
-
-// Nginx offers a folder as static files, and returns its URL. The directives go
-// into the location block.
-func Nginx(t testing.TB, dir, directives string) string {
-	t.Helper()
-	free, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	address, home := free.Addr().String(), t.TempDir()
-	must(t, free.Close())
-	must(t, os.WriteFile(filepath.Join(home, "nginx.conf"), fmt.Appendf(nil, nginxConfig, address, dir, directives), 0o600))
-	cmd := exec.Command(testenv.Tool(t, "nginx"), "-p", home, "-c", "nginx.conf", "-e", "error.log")
-	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	must(t, cmd.Start())
-	t.Cleanup(func() {
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
-	})
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
-		if conn, err := net.Dial("tcp", address); err == nil {
-			conn.Close()
-			return "http://" + address + "/lab"
-		}
-	}
-	log, _ := os.ReadFile(filepath.Join(home, "error.log"))
-	t.Fatalf("nginx did not start:\n%s", log)
-	return ""
-}
-
-// S3 starts a service with one bucket, points the environment at it, and returns
-// the URL of a folder there. wrap, if set, goes in front of the service.
-func S3(t testing.TB, wrap func(http.Handler) http.Handler) string {
-	t.Helper()
-	memory := s3mem.New()
-	must(t, memory.CreateBucket("lab"))
-	handler := gofakes3.New(memory).Server()
-	if wrap != nil {
-		handler = wrap(handler)
-	}
-	service := httptest.NewServer(handler)
-	t.Cleanup(service.Close)
-	none := filepath.Join(t.TempDir(), "none")
-	for name, value := range map[string]string{
-		"AWS_ENDPOINT_URL_S3": "", "AWS_ENDPOINT_URL": service.URL, "AWS_REGION": "us-east-1",
-		"AWS_ACCESS_KEY_ID": "tester", "AWS_SECRET_ACCESS_KEY": "a secret for tests", "AWS_ACCESS_KEY": "", "AWS_SECRET_KEY": "",
-		"AWS_SESSION_TOKEN": "", "AWS_PROFILE": "", "AWS_SHARED_CREDENTIALS_FILE": none, "AWS_CONFIG_FILE": none,
-	} {
-		t.Setenv(name, value)
-	}
-	return "s3://lab/rooms/north"
 }

@@ -45,6 +45,16 @@ var places = map[string]func(*testing.T) place{
 		dir := t.TempDir()
 		return place{location: testserver.Nginx(t, dir, "max_ranges 0;"), writer: dir, static: true}
 	},
+	"serve behind a 301 and a cache": func(t *testing.T) place {
+		own := testserver.Serve(t, t.TempDir(), server.Options{Token: token})
+		return place{location: testserver.NginxSite(t, fmt.Sprintf(`
+			location /old/ { rewrite ^/old/(.*) /new/$1 permanent; }
+			location /new/ { proxy_pass %s/; }
+			location ~ ^/new/(head|keys|api|locks) {
+				rewrite ^/new(.*) $1 break; proxy_pass %[1]s;
+				proxy_cache all; proxy_cache_valid any 1h; proxy_ignore_headers Cache-Control;
+			}`, own.URL)) + "/old", token: token}
+	},
 	"s3": func(t *testing.T) place { return place{location: testserver.S3(t, smallPages)} },
 }
 
@@ -96,14 +106,27 @@ func pack(seed byte, size int) (string, []byte) {
 	return backend.Packs + "/" + backend.Digest(data), data
 }
 
+var clauses = map[string]func(*testing.T, place){
+	"read": checkRead, "list": checkList, "swap": checkSwap, "race": checkRace, "lock": checkLock, "traits": checkTraits,
+}
+
 func TestContract(t *testing.T) {
-	clauses := map[string]func(*testing.T, place){
-		"read": checkRead, "list": checkList, "swap": checkSwap, "race": checkRace, "lock": checkLock, "traits": checkTraits,
-	}
 	for kind, create := range places {
 		for clause, check := range clauses {
 			t.Run(kind+"/"+clause, func(t *testing.T) { check(t, create(t)) })
 		}
+	}
+}
+
+func TestLongContractOnRealS3(t *testing.T) {
+	testenv.Long(t)
+	for kind, start := range testserver.RealS3 {
+		t.Run(kind, func(t *testing.T) {
+			bucket := start(t)
+			for clause, check := range clauses {
+				t.Run(clause, func(t *testing.T) { check(t, place{location: bucket + "/" + clause}) })
+			}
+		})
 	}
 }
 

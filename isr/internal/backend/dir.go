@@ -27,9 +27,9 @@ func NewDir(root string) *Dir { return &Dir{root: root} }
 
 func (d *Dir) path(name string) string { return filepath.Join(d.root, name) }
 
-// WriteFile implements FS. Everything in a store is encrypted, so the mode
-// leaves it to the umask whether a web server may read it.
+// WriteFile implements FS.
 func (d *Dir) WriteFile(name string, data []byte) error {
+	defer d.share(name)
 	err := os.WriteFile(d.path(name), data, 0o666)
 	if errors.Is(err, fs.ErrPermission) && os.Remove(d.path(name)) == nil {
 		return os.WriteFile(d.path(name), data, 0o666) // another user's leftover was in the way
@@ -63,7 +63,11 @@ func (d *Dir) Remove(name string) error { return os.Remove(d.path(name)) }
 // Mkdir implements FS. Only the store's own folder is made with its parents.
 func (d *Dir) Mkdir(name string) error {
 	if name != "." {
-		return os.Mkdir(d.path(name), 0o777)
+		err := os.Mkdir(d.path(name), 0o777)
+		if err == nil {
+			d.share(name)
+		}
+		return err
 	}
 	return mkdirDurably(filepath.Clean(d.root))
 }

@@ -25,6 +25,12 @@ const (
 	LeaseHeader = "Transpart-Lease"
 	// FreeHeader is the room that is left after a write.
 	FreeHeader = "Transpart-Free"
+	// TokenHeader has the token where Authorization is taken by a proxy's password.
+	TokenHeader = "Transpart-Token"
+	// FreshParameter is random in each query for something that can change.
+	// FreshHeader repeats it, which gives away an answer from a cache.
+	FreshParameter = "fresh"
+	FreshHeader    = "Transpart-Fresh"
 )
 
 // Product is in every About, since a web server may answer any path with something.

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
 	"net/url"
 	"os"
-	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -37,7 +39,7 @@ func wantText(t *testing.T, err error, want string) {
 	}
 }
 
-func busy(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) }
+func overloaded(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) }
 
 func breakOff(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Length", "1000")
@@ -47,7 +49,7 @@ func breakOff(w http.ResponseWriter, _ *http.Request) {
 func TestPassingFailuresAreRepeated(t *testing.T) {
 	name, data := pack(1, 1000)
 	hang := func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }
-	failures := []http.HandlerFunc{busy, breakOff, hang}
+	failures := []http.HandlerFunc{overloaded, breakOff, hang}
 	var calls atomic.Int64
 	b := web(t, time.Minute, func(w http.ResponseWriter, r *http.Request) {
 		if call := int(calls.Add(1)); call <= len(failures) {
@@ -63,7 +65,7 @@ func TestPassingFailuresAreRepeated(t *testing.T) {
 }
 
 func TestLastingFailuresAreNotDamage(t *testing.T) {
-	for cause, handler := range map[string]http.HandlerFunc{"503 Service Unavailable": busy, "unexpected EOF": breakOff} {
+	for cause, handler := range map[string]http.HandlerFunc{"503 Service Unavailable": overloaded, "unexpected EOF": breakOff} {
 		_, err := web(t, 200*time.Millisecond, handler).Read(t.Context(), backend.Head)
 		wantError(t, cause, err, backend.ErrUnreachable)
 		if wantText(t, err, cause); errors.Is(err, io.ErrUnexpectedEOF) {
@@ -81,19 +83,96 @@ func TestWrongRangeIsRefused(t *testing.T) {
 	wantText(t, b.ReadAt(t.Context(), name, make([]byte, 100), 500), "when asked for byte 500")
 }
 
-func TestIgnoredRangeCostsOnePack(t *testing.T) {
-	name, data := pack(1, 100_000)
+// The packs are more than fit in memory, and many readers want each at once.
+func TestIgnoredRangeCostsEachPackOnce(t *testing.T) {
+	const packs, readers, size = 20, 8, 4 << 20
+	_, data := pack(1, size+packs)
 	var calls atomic.Int64
-	b := web(t, time.Minute, func(w http.ResponseWriter, _ *http.Request) {
+	b := web(t, time.Minute, func(w http.ResponseWriter, r *http.Request) {
 		calls.Add(1)
-		_, _ = w.Write(data)
+		_, _ = w.Write(data[len(r.URL.Path)-len("/packs/x"):][:size])
 	})
-	for offset := range int64(10) {
-		must(t, b.ReadAt(t.Context(), name, make([]byte, 10), offset*1000))
+	defer b.Close()
+	b.KeepWholesIn(t.TempDir())
+	for round := range 2 {
+		var group sync.WaitGroup
+		for reader := range readers {
+			group.Go(func() {
+				for i := range packs {
+					got, offset := make([]byte, 100), (round*readers+reader)*200_000
+					if err := b.ReadAt(t.Context(), "packs/"+strings.Repeat("x", i+1), got, int64(offset)); err != nil || !bytes.Equal(got, data[i+offset:][:100]) {
+						t.Errorf("pack %d is wrong at %d: %v", i, offset, err)
+					}
+				}
+			})
+		}
+		group.Wait()
 	}
-	if calls.Load() != 1 {
-		t.Fatalf("the pack was sent %d times", calls.Load())
+	if calls.Load() != packs {
+		t.Fatalf("%d packs were sent %d times", packs, calls.Load())
 	}
+}
+
+func TestRetryAfterIsObeyedFromTheFirstRequest(t *testing.T) {
+	for kind, after := range map[string]string{"http": "1", "date": "Mon, 01 Jan 2001 00:00:01 GMT", "s3": "1"} {
+		var calls atomic.Int64
+		handler := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Date", "Mon, 01 Jan 2001 00:00:00 GMT")
+			if w.Header().Set("Retry-After", after); calls.Add(1) == 1 {
+				w.WriteHeader(http.StatusTooManyRequests)
+			} else {
+				w.WriteHeader(http.StatusNotFound)
+			}
+		})
+		patience := backend.Patience{First: time.Millisecond, Later: time.Minute, Stall: time.Minute}
+		location, err := url.Parse(testserver.S3(t, func(http.Handler) http.Handler { return handler }))
+		must(t, err)
+		var b backend.Backend
+		if b, err = backend.NewS3(location, patience); kind != "s3" {
+			location, err = url.Parse(os.Getenv("AWS_ENDPOINT_URL"))
+			b = backend.NewWeb(location, "", patience)
+		}
+		must(t, err)
+		began := time.Now()
+		_, err = b.Read(t.Context(), backend.Head)
+		if wantError(t, kind, err, fs.ErrNotExist); calls.Load() != 2 || time.Since(began) < time.Second {
+			t.Errorf("%s: %d requests in %v", kind, calls.Load(), time.Since(began))
+		}
+	}
+}
+
+func TestForbiddenIsMissingOnlyWhereTheServerHidesThat(t *testing.T) {
+	dir := t.TempDir()
+	name, data := pack(1, 10)
+	hiding := open(t, testserver.Nginx(t, dir, "if (!-f $request_filename) { return 403; }"), "")
+	_, err := hiding.Read(t.Context(), backend.Keys)
+	if wantText(t, err, "403"); errors.Is(err, fs.ErrNotExist) {
+		t.Fatal("a server that refuses everything passes for an empty one")
+	}
+	must(t, open(t, dir, "").Swap(t.Context(), backend.Keys, nil, data))
+	wantError(t, "a pruned pack", hiding.ReadAt(t.Context(), name, data, 0), fs.ErrNotExist)
+	must(t, open(t, dir, "").Write(t.Context(), name, data))
+	err = open(t, testserver.Nginx(t, dir, "if ($uri ~ "+name+") { return 403; }"), "").ReadAt(t.Context(), name, data, 0)
+	if wantText(t, err, "403"); errors.Is(err, fs.ErrNotExist) {
+		t.Fatal("a forbidden pack passes for a lost one")
+	}
+}
+
+func TestSecretsFollowNoRedirectToAnotherHost(t *testing.T) {
+	own, err := url.Parse(testserver.Serve(t, t.TempDir(), server.Options{Token: token}).URL)
+	must(t, err)
+	elsewhere := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Authorization") != "" || r.Header.Get(backend.TokenHeader) != "" {
+			t.Errorf("%s %s carries a secret", r.Method, r.URL)
+		}
+		httputil.NewSingleHostReverseProxy(own).ServeHTTP(w, r)
+	}))
+	defer elsewhere.Close()
+	moved := strings.Replace(elsewhere.URL, "127.0.0.1", "localhost", 1)
+	b := open(t, strings.Replace(testserver.NginxSite(t, "return 301 "+moved+"$request_uri;"), "//", "//me:secret@", 1), token)
+	_, err = b.List(t.Context(), "")
+	must(t, err)
+	wantText(t, b.Swap(t.Context(), backend.Head, nil, []byte("x")), "redirected to "+moved+"/,")
 }
 
 func TestOversizedAnswerIsRefused(t *testing.T) {
@@ -145,86 +224,6 @@ func TestReadsAndLocksOutlastARestart(t *testing.T) {
 			t.Fatal("the lock was not taken again")
 		}
 	}
-}
-
-func TestS3RepeatsAndRecognisesItsOwnWrite(t *testing.T) {
-	var calls atomic.Int64
-	b := open(t, testserver.S3(t, func(next http.Handler) http.Handler {
-		return smallPages(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if calls.Add(1)%2 == 1 { // it takes effect, and the answer is lost
-				next.ServeHTTP(httptest.NewRecorder(), r)
-				busy(w, r)
-				return
-			}
-			next.ServeHTTP(w, r)
-		}))
-	}), "")
-	must(t, b.Swap(t.Context(), backend.Head, nil, []byte("one")))
-	must(t, b.Swap(t.Context(), backend.Head, []byte("one"), []byte("two")))
-	for i := range 16 {
-		name, data := pack(byte(i), 10)
-		must(t, b.Write(t.Context(), name, data))
-	}
-	if objects, err := b.List(t.Context(), backend.Packs); err != nil || len(objects) != 16 {
-		t.Fatalf("listed %d objects, %v", len(objects), err)
-	}
-}
-
-func TestS3WithoutConditionsIsRefused(t *testing.T) {
-	b := open(t, testserver.S3(t, func(next http.Handler) http.Handler {
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			r.Header.Del("If-Match")
-			r.Header.Del("If-None-Match")
-			next.ServeHTTP(w, r)
-		})
-	}), "")
-	wantText(t, b.Swap(t.Context(), backend.Head, nil, []byte("one")), "ignores conditional writes")
-}
-
-func TestS3LockOfADeadHolderIsFree(t *testing.T) {
-	var ahead atomic.Int64
-	location := testserver.S3(t, func(next http.Handler) http.Handler {
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			w.Header().Set("Date", time.Now().Add(time.Duration(ahead.Load())).UTC().Format(http.TimeFormat))
-			next.ServeHTTP(w, r)
-		})
-	})
-	ctx, b := t.Context(), open(t, location, "")
-	must(t, b.Write(ctx, lockName, []byte(`{"holder":"x","machine":"another","pid":1}`)))
-	_, err := b.Lock(ctx, lockName, nil)
-	wantError(t, "a fresh lease", err, backend.ErrLocked)
-	ahead.Store(int64(2 * time.Minute))
-	unlock, err := b.Lock(ctx, lockName, nil)
-	must(t, err)
-	unlock()
-	ahead.Store(0)
-	must(t, b.Write(ctx, lockName, []byte("damaged")))
-	unlock, err = b.Lock(ctx, lockName, nil)
-	must(t, err)
-	unlock()
-}
-
-func TestS3Credentials(t *testing.T) {
-	var signer atomic.Pointer[string]
-	location := testserver.S3(t, func(next http.Handler) http.Handler {
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			signer.Store(new(r.Header.Get("Authorization")))
-			next.ServeHTTP(w, r)
-		})
-	})
-	name, data := pack(1, 10)
-	t.Setenv("AWS_ACCESS_KEY_ID", "")
-	t.Setenv("AWS_SECRET_ACCESS_KEY", "")
-	wantError(t, "writing with no credentials", open(t, location, "").Write(t.Context(), name, data), backend.ErrReadOnly)
-
-	file := filepath.Join(t.TempDir(), "credentials")
-	must(t, os.WriteFile(file, []byte("[default]\naws_access_key_id = fromfile\naws_secret_access_key = x\n"), 0o600))
-	t.Setenv("AWS_SHARED_CREDENTIALS_FILE", file)
-	if must(t, open(t, location, "").Write(t.Context(), name, data)); !strings.Contains(*signer.Load(), "Credential=fromfile/") {
-		t.Fatalf("signed as %q", *signer.Load())
-	}
-	_, err := open(t, "s3://other", "").Read(t.Context(), backend.Keys)
-	wantText(t, err, "no bucket")
 }
 
 func TestBadURLsAreExplained(t *testing.T) {

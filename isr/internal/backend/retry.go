@@ -8,6 +8,8 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"net/netip"
+	"strconv"
 	"sync/atomic"
 	"time"
 )
@@ -39,16 +41,37 @@ type passing struct {
 
 func (p passing) Error() string { return p.cause.Error() }
 
+// busy is the failure for a passing status. Retry-After is in seconds, or a date by the server's clock.
+func busy(answer string, header http.Header) passing {
+	var after time.Duration
+	if seconds, err := strconv.ParseUint(header.Get("Retry-After"), 10, 31); err == nil {
+		after = time.Duration(seconds) * time.Second
+	} else if then, err := http.ParseTime(header.Get("Retry-After")); err == nil {
+		after = time.Until(then)
+		if now, err := http.ParseTime(header.Get("Date")); err == nil {
+			after = then.Sub(now)
+		}
+	}
+	if after > 0 {
+		answer += fmt.Sprintf("; it asks for a wait of %.0f s", after.Seconds())
+	}
+	return passing{errors.New(answer), after}
+}
+
 // onTheWire classifies an error of the network.
 func onTheWire(err error) error {
+	if failure, ok := errors.AsType[passing](err); ok {
+		return failure
+	}
 	var certificate *tls.CertificateVerificationError
+	record, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	switch {
 	case err == nil:
 		return nil
 	case errors.As(err, &certificate):
 		return fmt.Errorf("%w: check the host name and the clock, or name the signer's certificate in SSL_CERT_FILE", err)
-	case errors.Is(err, http.ErrSchemeMismatch):
-		return fmt.Errorf("%w: start the URL with http://", err)
+	case errors.Is(err, http.ErrSchemeMismatch), notTLS && string(record.RecordHeader[:]) == "HTTP/":
+		return fmt.Errorf("%w: start the URL with http://", http.ErrSchemeMismatch)
 	}
 	return passing{cause: err}
 }
@@ -63,6 +86,7 @@ type retrier struct {
 	server   string
 	patience Patience
 	answered atomic.Bool
+	down     atomic.Bool // it has been given up, and has not answered since
 }
 
 // do runs call until its result is not a passing failure. The pauses are
@@ -75,8 +99,11 @@ func (r *retrier) do(ctx context.Context, call func() error) error {
 			return context.Cause(ctx)
 		}
 		failure, again := errors.AsType[passing](err)
-		if !again {
+		if !again || failure.after > 0 { // a server that names a time is there
 			r.answered.Store(true)
+		}
+		if !again {
+			r.down.Store(false)
 			return err
 		}
 		limit := r.patience.First
@@ -85,28 +112,54 @@ func (r *retrier) do(ctx context.Context, call func() error) error {
 		}
 		left := limit - time.Since(began)
 		if left <= 0 {
+			r.down.Store(true)
 			return fmt.Errorf("%s %w (%s): check the URL, the network and the server, then try again", r.server, ErrUnreachable, failure.Error())
 		}
-		if err := Sleep(ctx, min(max(pause/2+rand.N(pause), failure.after), left)); err != nil {
+		if err := Sleep(ctx, min(max(failure.after, 0)+pause/2+rand.N(pause), left)); err != nil {
 			return err
 		}
 	}
 }
 
-func newTransport(stall time.Duration) *http.Transport {
-	dialer := &net.Dialer{Timeout: stall}
+// briefly is do for deletions. Those that clear up after a failure are not
+// worth a second wait for a server that has just been given up.
+func (r *retrier) briefly(ctx context.Context, call func(context.Context) error) error {
+	if r.down.Load() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, r.patience.First, fmt.Errorf("%s still %w", r.server, ErrUnreachable))
+		defer cancel()
+	}
+	return r.do(ctx, func() error { return call(ctx) })
+}
+
+// dialer makes the connections to one server.
+type dialer struct {
+	stall time.Duration
+	from  netip.Addr                  // if valid, the address of this PC to try first
+	last  atomic.Pointer[net.TCPAddr] // this PC's end of the latest connection
+}
+
+// boundTimeout is how soon it shows that a server has no route back to an address.
+const boundTimeout = 2 * time.Second
+
+func (d *dialer) dial(ctx context.Context, network, address string) (conn net.Conn, err error) {
+	if d.from.IsValid() {
+		bound := net.Dialer{Timeout: boundTimeout, LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(d.from, 0))}
+		conn, _ = bound.DialContext(ctx, network, address)
+	}
+	if conn == nil {
+		if conn, err = (&net.Dialer{Timeout: d.stall}).DialContext(ctx, network, address); err != nil {
+			return nil, err
+		}
+	}
+	d.last.Store(conn.LocalAddr().(*net.TCPAddr))
+	return watchedConn{conn, d.stall}, nil
+}
+
+func (d *dialer) transport() *http.Transport {
 	return &http.Transport{
-		Proxy: http.ProxyFromEnvironment,
-		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
-			conn, err := dialer.DialContext(ctx, network, address)
-			if err != nil {
-				return nil, err
-			}
-			return watchedConn{conn, stall}, nil
-		},
-		DisableCompression:  true,
-		MaxIdleConnsPerHost: 16,
-		IdleConnTimeout:     stall / 2,
+		Proxy: http.ProxyFromEnvironment, DialContext: d.dial,
+		DisableCompression: true, MaxIdleConnsPerHost: 16, IdleConnTimeout: d.stall / 2,
 	}
 }
 

@@ -2,7 +2,6 @@ package backend
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/md5"
 	"crypto/sha256"
@@ -14,14 +13,13 @@ import (
 	"io/fs"
 	"net/http"
 	"net/url"
-	"os"
 	"path"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"syscall"
 
 	"github.com/minio/minio-go/v7"
-	"github.com/minio/minio-go/v7/pkg/credentials"
 	"github.com/minio/minio-go/v7/pkg/s3utils"
 )
 
@@ -35,6 +33,7 @@ type S3 struct {
 	retry          retrier
 	clock          serverClock
 	conditional    atomic.Bool // the service has been seen to honour conditions
+	leases         sync.Map    // those that are held, by name
 }
 
 // NewS3 returns the backend at location. The service, the region and the
@@ -44,32 +43,29 @@ func NewS3(location *url.URL, patience Patience) (*S3, error) {
 	if err := s3utils.CheckValidBucketName(location.Host); err != nil || location.User != nil || location.RawQuery != "" {
 		return nil, fmt.Errorf("%s is not s3://BUCKET or s3://BUCKET/FOLDER: name the service in AWS_ENDPOINT_URL, and the keys in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", location.Redacted())
 	}
-	service := cmp.Or(os.Getenv("AWS_ENDPOINT_URL_S3"), os.Getenv("AWS_ENDPOINT_URL"), "https://s3.amazonaws.com")
-	endpoint, err := url.Parse(service)
-	if err != nil || endpoint.Scheme != "http" && endpoint.Scheme != "https" || endpoint.Host == "" || strings.Trim(endpoint.Path, "/") != "" {
-		return nil, fmt.Errorf("AWS_ENDPOINT_URL is %q: give only a scheme and a host, such as https://s3.example.org:9000", Redact(service))
-	}
-	keys := credentials.NewChainCredentials([]credentials.Provider{&credentials.EnvAWS{}, &credentials.FileAWSCredentials{}})
-	found, err := keys.GetWithContext(nil)
+	settings, err := readAWSSettings()
 	if err != nil {
-		return nil, fmt.Errorf("reading the credentials for %s: %w", location, err)
+		return nil, err
 	}
 	s := &S3{
 		bucket: location.Host, prefix: strings.Trim(path.Clean("/"+location.Path), "/"),
-		anonymous: found.SignerType.IsAnonymous(), transport: newTransport(patience.Stall),
-		retry: retrier{server: fmt.Sprintf("%s at %s", location, endpoint.Host), patience: patience},
+		anonymous: settings.anonymous, transport: (&dialer{stall: patience.Stall}).transport(),
+		retry: retrier{server: fmt.Sprintf("%s at %s", location, settings.endpoint.Host), patience: patience},
 	}
-	s.clock.next = s.transport
-	s.core, err = minio.NewCore(endpoint.Host, &minio.Options{
-		Creds: keys, Secure: endpoint.Scheme == "https", Transport: &s.clock,
-		Region:     cmp.Or(os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION")),
+	s.transport.TLSClientConfig, s.clock.next = settings.tls, s.transport
+	s.core, err = minio.NewCore(settings.endpoint.Host, &minio.Options{
+		Creds: settings.keys, Secure: settings.endpoint.Scheme == "https", Transport: &s.clock,
+		Region: settings.region, BucketLookup: settings.lookup,
 		MaxRetries: 1, // the retrier also covers a body that breaks off
 	})
 	if err != nil {
-		return nil, fmt.Errorf("AWS_ENDPOINT_URL cannot be used: %w", err)
+		return nil, fmt.Errorf("the S3 endpoint %s cannot be used: %w", settings.endpoint.Redacted(), err)
 	}
 	return s, nil
 }
+
+// String names the store and its service.
+func (s *S3) String() string { return s.retry.server }
 
 func (s *S3) key(name string) string { return path.Join(s.prefix, name) }
 
@@ -91,10 +87,26 @@ func (s *S3) explain(name string, err error) error {
 	case isPassingStatus(answer.StatusCode), answer.Code == "ConditionalRequestConflict", answer.Code == "RequestTimeout":
 		return passing{cause: err}
 	}
-	return fmt.Errorf("%s refused a request for %q (%s: %w): check the credentials, the region and the bucket's policy", s.retry.server, name, answer.Code, err)
+	err = fmt.Errorf("%s refused a request for %q (%s: %w): check the URL, the credentials, the region and the bucket's policy", s.retry.server, name, answer.Code, err)
+	if answer.Code == minio.AccessDenied {
+		return forbidden{err}
+	}
+	return err
 }
 
-func (s *S3) get(ctx context.Context, name string) (data []byte, info minio.ObjectInfo, err error) {
+func (s *S3) unhide(ctx context.Context, name string, failure error) error {
+	return unhide(ctx, s, name, failure, func(name string) error {
+		_, _, err := s.fetch(ctx, name)
+		return err
+	})
+}
+
+func (s *S3) get(ctx context.Context, name string) ([]byte, minio.ObjectInfo, error) {
+	data, info, err := s.fetch(ctx, name)
+	return data, info, s.unhide(ctx, name, err)
+}
+
+func (s *S3) fetch(ctx context.Context, name string) (data []byte, info minio.ObjectInfo, err error) {
 	err = s.retry.do(ctx, func() (err error) {
 		var body io.ReadCloser
 		if body, info, _, err = s.core.GetObject(ctx, s.bucket, s.key(name), minio.GetObjectOptions{}); err != nil {
@@ -122,7 +134,7 @@ func (s *S3) ReadAt(ctx context.Context, name string, p []byte, offset int64) er
 	if err := options.SetRange(offset, offset+int64(len(p))-1); err != nil {
 		return err
 	}
-	return s.retry.do(ctx, func() error {
+	err := s.retry.do(ctx, func() error {
 		body, _, header, err := s.core.GetObject(ctx, s.bucket, s.key(name), options)
 		if err != nil {
 			return s.explain(name, err)
@@ -130,6 +142,7 @@ func (s *S3) ReadAt(ctx context.Context, name string, p []byte, offset int64) er
 		defer body.Close()
 		return readRange(name, p, offset, header.Get("Content-Range"), body)
 	})
+	return s.unhide(ctx, name, err)
 }
 
 // A condition of put is an entity tag, or one of these.
@@ -152,7 +165,7 @@ func (s *S3) put(ctx context.Context, name, condition string, data []byte) (stri
 	checksum, signed := md5.Sum(data), sha256.Sum256(data)
 	info, err := s.core.PutObject(ctx, s.bucket, s.key(name), bytes.NewReader(data), int64(len(data)),
 		base64.StdEncoding.EncodeToString(checksum[:]), hex.EncodeToString(signed[:]), options)
-	if err = s.explain(name, err); errors.Is(err, fs.ErrNotExist) {
+	if err = s.explain(name, err); errors.Is(err, fs.ErrNotExist) && condition != always {
 		return "", ErrChanged
 	}
 	return info.ETag, err
@@ -167,10 +180,17 @@ func (s *S3) checkWritable() error {
 
 // Write implements Backend.
 func (s *S3) Write(ctx context.Context, name string, data []byte) error {
-	return s.retry.do(ctx, func() error {
+	if err := s.renewLapsed(ctx); err != nil {
+		return err
+	}
+	err := s.retry.do(ctx, func() error {
 		_, err := s.put(ctx, name, always, data)
 		return err
 	})
+	if err != nil {
+		return err
+	}
+	return confirmWrite(s.retry.server, name, data, func(p []byte, offset int64) error { return s.ReadAt(ctx, name, p, offset) })
 }
 
 // Swap implements Backend.
@@ -178,49 +198,38 @@ func (s *S3) Swap(ctx context.Context, name string, old, data []byte) error {
 	if err := s.checkConditional(ctx); err != nil {
 		return err
 	}
-	condition := ifMissing
-	if old != nil {
-		current, info, err := s.get(ctx, name)
-		if errors.Is(err, fs.ErrNotExist) || err == nil && !bytes.Equal(current, old) {
-			return ErrChanged
-		} else if err != nil {
-			return err
-		}
-		condition = info.ETag
+	if err := s.renewLapsed(ctx); err != nil {
+		return err
 	}
-	return swapOnce(ctx, s, &s.retry, name, data, func() error {
+	return confirmedSwap(ctx, s, &s.retry, name, old, data, func() error {
+		condition := ifMissing
+		if old != nil {
+			current, info, err := s.get(ctx, name)
+			if errors.Is(err, fs.ErrNotExist) || err == nil && !bytes.Equal(current, old) {
+				return ErrChanged
+			} else if err != nil {
+				return err
+			}
+			condition = info.ETag
+		}
 		_, err := s.put(ctx, name, condition, data)
 		return err
 	})
 }
 
-// checkConditional refuses a service that ignores conditions, as some do in
-// silence. Two writers there would undo each other's versions.
-func (s *S3) checkConditional(ctx context.Context) error {
-	if s.conditional.Load() {
-		return nil
-	}
-	const probe = Locks + "/probe"
-	err := s.retry.do(ctx, func() error {
-		_, err := s.put(ctx, probe, strings.Repeat("0", 32), []byte("?"))
-		return err
-	})
-	if errors.Is(err, ErrChanged) {
-		s.conditional.Store(true)
-		return nil
-	} else if err != nil {
-		return err
-	}
-	_ = s.Remove(ctx, probe)
-	return fmt.Errorf("%s ignores conditional writes (If-Match), so two writers could lose each other's work: use a service that has them, or copy a store's folder there and only read it", s.retry.server)
-}
-
 // Remove implements Backend.
 func (s *S3) Remove(ctx context.Context, name string) error {
+	if err := s.retry.briefly(ctx, s.renewLapsed); err != nil {
+		return err
+	}
+	return s.remove(ctx, name)
+}
+
+func (s *S3) remove(ctx context.Context, name string) error {
 	if err := s.checkWritable(); err != nil {
 		return err
 	}
-	err := s.retry.do(ctx, func() error {
+	err := s.retry.briefly(ctx, func(ctx context.Context) error {
 		return s.explain(name, s.core.RemoveObject(ctx, s.bucket, s.key(name), minio.RemoveObjectOptions{}))
 	})
 	if errors.Is(err, fs.ErrNotExist) {

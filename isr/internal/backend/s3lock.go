@@ -18,6 +18,8 @@ import (
 const (
 	leaseLife    = time.Minute
 	leaseRenewal = leaseLife / 4
+	// maxClaims is how often a lock may look free and yet not be had.
+	maxClaims = 50
 )
 
 type lease struct {
@@ -41,7 +43,8 @@ func thisMachine() string {
 }
 
 // serverClock reads the service's time off its answers, so that a PC with a
-// wrong clock does not take a live lease for an old one.
+// wrong clock does not take a live lease for an old one. It also takes out
+// Retry-After, which the library would drop.
 type serverClock struct {
 	next  http.RoundTripper
 	ahead atomic.Int64
@@ -55,17 +58,22 @@ func (c *serverClock) RoundTrip(r *http.Request) (*http.Response, error) {
 	if date, err := http.ParseTime(response.Header.Get("Date")); err == nil {
 		c.ahead.Store(int64(time.Until(date)))
 	}
+	if isPassingStatus(response.StatusCode) && response.Header.Get("Retry-After") != "" {
+		response.Body.Close()
+		return nil, busy(response.Status, response.Header)
+	}
 	return response, nil
 }
 
-func (c *serverClock) since(t time.Time) time.Duration {
-	return time.Since(t) + time.Duration(c.ahead.Load())
-}
+// now has no monotonic reading, which would stand still while the PC sleeps.
+func (c *serverClock) now() time.Time { return time.Now().Round(0).Add(time.Duration(c.ahead.Load())) }
 
 // readLease returns a lock's live lease, or nil, and the condition for replacing it.
 func (s *S3) readLease(ctx context.Context, name string) (*lease, string, error) {
 	text, info, err := s.get(ctx, name)
-	if errors.Is(err, fs.ErrNotExist) {
+	if s.anonymous && isForbidden(err) {
+		return &lease{}, "", nil // a checkpoint whose writer may live is not to be read
+	} else if errors.Is(err, fs.ErrNotExist) {
 		return nil, ifMissing, nil
 	} else if err != nil {
 		return nil, "", err
@@ -73,7 +81,7 @@ func (s *S3) readLease(ctx context.Context, name string) (*lease, string, error)
 	var l lease
 	valid := json.Unmarshal(text, &l) == nil && l.Holder != "" && l.PID > 0
 	dead := valid && l.Machine != "" && l.Machine == thisMachine() && errors.Is(syscall.Kill(l.PID, 0), syscall.ESRCH)
-	if !valid || dead || s.clock.since(info.LastModified) > leaseLife {
+	if !valid || dead || s.clock.now().Sub(info.LastModified) > leaseLife {
 		return nil, info.ETag, nil
 	}
 	return &l, info.ETag, nil
@@ -94,7 +102,7 @@ func (s *S3) claim(ctx context.Context, name string, mine lease) error {
 	if err != nil {
 		return err
 	}
-	for {
+	for range maxClaims {
 		current, condition, err := s.readLease(ctx, name)
 		if err != nil {
 			return err
@@ -113,6 +121,53 @@ func (s *S3) claim(ctx context.Context, name string, mine lease) error {
 			return err
 		}
 	}
+	return unconfirmed(s.retry.server, name)
+}
+
+// heldLease is a lease of this process.
+type heldLease struct {
+	name    string
+	renewed atomic.Pointer[time.Time] // by the service's clock, and before the write
+	turn    chan struct{}             // guards the rest
+	lease   lease
+	ended   bool
+}
+
+// renew writes a lease again if it is older than age. That also takes it back
+// if it has lapsed. If someone else has the lock by then, the holder goes on
+// without: the store notices whether anyone wrote, and has work to keep.
+func (s *S3) renew(ctx context.Context, h *heldLease, age time.Duration) error {
+	due := func() bool { return s.clock.now().Sub(*h.renewed.Load()).Abs() >= age }
+	if !due() {
+		return nil
+	}
+	select {
+	case h.turn <- struct{}{}:
+		defer func() { <-h.turn }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	if h.ended || !due() {
+		return nil
+	}
+	began := s.clock.now()
+	h.lease.Renewal++
+	if err := s.claim(ctx, h.name, h.lease); err != nil && !errors.Is(err, ErrLocked) {
+		return err
+	}
+	h.renewed.Store(&began)
+	return nil
+}
+
+// renewLapsed comes before each change, since a process that was stopped or a
+// PC that slept may get to one before its keeper has woken.
+func (s *S3) renewLapsed(ctx context.Context) error {
+	for _, h := range s.leases.Range {
+		if err := s.renew(ctx, h.(*heldLease), leaseLife/2); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Lock implements Backend.
@@ -120,25 +175,35 @@ func (s *S3) Lock(ctx context.Context, name string, note []byte) (func(), error)
 	if err := s.checkConditional(ctx); err != nil {
 		return nil, err
 	}
-	mine := lease{Holder: rand.Text(), Machine: thisMachine(), PID: os.Getpid(), Note: note}
-	if err := s.claim(ctx, name, mine); err != nil {
+	holder := rand.Text()
+	h := &heldLease{name: name, turn: make(chan struct{}, 1), lease: lease{Holder: holder, Machine: thisMachine(), PID: os.Getpid(), Note: note}}
+	h.renewed.Store(new(s.clock.now()))
+	if err := s.claim(ctx, name, h.lease); err != nil {
 		return nil, err
 	}
+	s.leases.Store(name, h)
 	held, drop := context.WithCancel(context.WithoutCancel(ctx))
 	var keeper sync.WaitGroup
 	keeper.Go(func() {
-		for Sleep(held, leaseRenewal) == nil {
-			mine.Renewal++
-			_ = s.claim(held, name, mine) // the store notices if anyone wrote while it was lost
+		for Sleep(held, time.Second) == nil {
+			_ = s.renew(held, h, leaseRenewal)
 		}
 	})
 	return sync.OnceFunc(func() {
+		s.leases.CompareAndDelete(name, h)
 		drop()
 		keeper.Wait()
 		ctx, cancel := context.WithTimeout(context.Background(), s.retry.patience.First)
 		defer cancel()
-		if current, _, _ := s.readLease(ctx, name); current != nil && current.Holder == mine.Holder {
-			_ = s.Remove(ctx, name) // or else it runs out
+		select {
+		case h.turn <- struct{}{}:
+			h.ended = true
+			<-h.turn
+		case <-ctx.Done():
+			return // it runs out
+		}
+		if current, _, _ := s.readLease(ctx, name); current != nil && current.Holder == holder {
+			_ = s.remove(ctx, name) // or else it runs out
 		}
 	}), nil
 }

@@ -9,14 +9,11 @@ import (
 	"io"
 	"io/fs"
 	"net/http"
+	"net/netip"
 	"net/url"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
-	"time"
-	"unicode"
 )
 
 // maxAnswerSize bounds a listing. That of a store of 4 TiB is about 100 MB.
@@ -26,12 +23,16 @@ const maxAnswerSize = 256 << 20
 // or on `transpart serve`, which also lists them and may take writes.
 type Web struct {
 	unpinned
-	base   *url.URL
-	token  string
-	client *http.Client
-	retry  retrier
-	free   atomic.Pointer[int64]
-	wholes wholeObjects
+	base      *url.URL
+	home      atomic.Pointer[url.URL] // base, or the `transpart serve` that it redirects to
+	token     string
+	dialer    dialer
+	transport *http.Transport
+	retry     retrier
+	free      atomic.Pointer[int64]
+	cached    atomic.Bool // a proxy has answered from its cache for something that changes
+	ranged    atomic.Bool // the last Range was honoured
+	wholes    wholeObjects
 
 	mu    sync.Mutex
 	about *About // nil until the server has been asked
@@ -39,87 +40,33 @@ type Web struct {
 
 // NewWeb returns the backend at base. The token goes only to a server that takes writes.
 func NewWeb(base *url.URL, token string, patience Patience) *Web {
-	return &Web{
-		base: base, token: strings.TrimSpace(token),
-		client: &http.Client{Transport: newTransport(patience.Stall)},
-		retry:  retrier{server: base.Redacted(), patience: patience},
+	w := &Web{
+		base: base, token: strings.TrimSpace(token), dialer: dialer{stall: patience.Stall},
+		retry: retrier{server: base.Redacted(), patience: patience},
 	}
+	w.home.Store(base)
+	w.transport = w.dialer.transport()
+	return w
 }
 
-type request struct {
-	method, path string
-	header       http.Header
-	body         []byte
+// From returns a second client of the server, which only reads. It calls from
+// the given address of this PC if the server can be reached from there.
+func (w *Web) From(address netip.Addr) *Web {
+	other := NewWeb(w.base, "", w.retry.patience)
+	other.dialer.from = address
+	other.home.Store(w.home.Load())
+	other.retry.answered.Store(w.retry.answered.Load())
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	other.about = w.about
+	return other
 }
 
-// send makes one try. It returns a response only if its status is a success.
-func (w *Web) send(ctx context.Context, r request) (*http.Response, error) {
-	path, query, hasQuery := strings.Cut(r.path, "?")
-	target := w.base.JoinPath(path)
-	if hasQuery {
-		target.RawQuery = query
-	}
-	out, err := http.NewRequestWithContext(ctx, r.method, target.String(), bytes.NewReader(r.body))
-	if err != nil {
-		return nil, err
-	}
-	if r.header != nil {
-		out.Header = r.header.Clone()
-	}
-	response, err := w.client.Do(out)
-	if wrapped, ok := errors.AsType[*url.Error](err); ok {
-		return nil, onTheWire(wrapped.Err)
-	}
-	if free, err := strconv.ParseInt(response.Header.Get(FreeHeader), 10, 64); err == nil {
-		w.free.Store(&free)
-	}
-	if response.StatusCode/100 == 2 {
-		return response, nil
-	}
-	defer response.Body.Close()
-	return nil, w.explain(r, response)
-}
+// LocalAddress is the address from which this PC last called the server.
+func (w *Web) LocalAddress() netip.Addr { return w.dialer.last.Load().AddrPort().Addr().Unmap() }
 
-// errRefused is a final answer that has no meaning of its own to a store.
-var errRefused = errors.New("refused")
-
-func (w *Web) explain(r request, response *http.Response) error {
-	text, _ := io.ReadAll(io.LimitReader(response.Body, 300))
-	answer := fmt.Sprintf("%d %s", response.StatusCode, http.StatusText(response.StatusCode))
-	if line := strings.TrimSpace(string(text)); line != "" && !strings.ContainsFunc(line, func(r rune) bool { return r == '<' || !unicode.IsPrint(r) }) {
-		answer += ": " + line
-	}
-	where := w.base.JoinPath(r.path).Redacted()
-	switch response.StatusCode {
-	case http.StatusNotFound, http.StatusGone:
-		return &fs.PathError{Op: "get", Path: where, Err: fs.ErrNotExist}
-	case http.StatusRequestedRangeNotSatisfiable:
-		return &fs.PathError{Op: "read", Path: where, Err: io.ErrUnexpectedEOF}
-	case http.StatusInsufficientStorage:
-		return &fs.PathError{Op: "write", Path: where, Err: syscall.ENOSPC}
-	case http.StatusPreconditionFailed:
-		return ErrChanged
-	case http.StatusLocked:
-		return ErrLocked
-	}
-	if isPassingStatus(response.StatusCode) {
-		seconds, _ := strconv.Atoi(response.Header.Get("Retry-After"))
-		return passing{errors.New(answer), time.Duration(min(seconds, 10)) * time.Second}
-	}
-	return fmt.Errorf("%s %s was %w (%s): check the URL, and what the server permits", r.method, where, errRefused, answer)
-}
-
-// do repeats a request until consume has taken its answer.
-func (w *Web) do(ctx context.Context, r request, consume func(*http.Response) error) error {
-	return w.retry.do(ctx, func() error {
-		response, err := w.send(ctx, r)
-		if err != nil {
-			return err
-		}
-		defer response.Body.Close()
-		return consume(response)
-	})
-}
+// KeepWholesIn names the folder for the packs of a server that ignores Range.
+func (w *Web) KeepWholesIn(dir string) { w.wholes.reset(dir) }
 
 // readBody reads an answer whose length may be unknown, which is -1.
 func readBody(body io.Reader, length, limit int64, name string) ([]byte, error) {
@@ -136,24 +83,16 @@ func readBody(body io.Reader, length, limit int64, name string) ([]byte, error) 
 	return data.Bytes(), nil
 }
 
-func (w *Web) fetch(ctx context.Context, r request, limit int64) (data []byte, err error) {
-	err = w.do(ctx, r, func(response *http.Response) (err error) {
-		data, err = readBody(response.Body, response.ContentLength, limit, r.path)
-		return err
-	})
-	return data, err
-}
-
-// fresh asks proxies for the present content of what can change.
-func fresh() http.Header { return http.Header{"Cache-Control": {"no-cache"}} }
-
 // Read implements Backend.
 func (w *Web) Read(ctx context.Context, name string) ([]byte, error) {
-	r := request{method: http.MethodGet, path: name}
-	if !IsImmutable(name) {
-		r.header = fresh()
-	}
-	return w.fetch(ctx, r, MaxObjectSize)
+	data, err := w.fetch(ctx, request{method: http.MethodGet, path: name}, MaxObjectSize)
+	return data, w.unhide(ctx, name, err)
+}
+
+func (w *Web) unhide(ctx context.Context, name string, failure error) error {
+	return unhide(ctx, w, name, failure, func(name string) error {
+		return w.do(ctx, request{method: http.MethodGet, path: name}, func(*http.Response) error { return nil })
+	})
 }
 
 // IsImmutable reports whether an object is named by its content.
@@ -164,21 +103,43 @@ func IsImmutable(name string) bool {
 
 // ReadAt implements Backend.
 func (w *Web) ReadAt(ctx context.Context, name string, p []byte, offset int64) error {
-	if whole, ok := w.wholes.get(name); ok || len(p) == 0 {
-		return CopyRange(name, p, whole, offset)
+	if len(p) == 0 {
+		return nil
 	}
-	r := request{method: http.MethodGet, path: name, header: http.Header{"Range": {fmt.Sprintf("bytes=%d-%d", offset, offset+int64(len(p))-1)}}}
-	return w.do(ctx, r, func(response *http.Response) error {
-		if response.StatusCode == http.StatusPartialContent {
-			return readRange(name, p, offset, response.Header.Get("Content-Range"), response.Body)
-		}
-		whole, err := readBody(response.Body, response.ContentLength, MaxObjectSize, name)
+	if !w.ranged.Load() {
+		release, err := w.wholes.await(ctx, name)
 		if err != nil {
 			return err
 		}
+		defer release()
+		if w.ranged.Load() {
+			release()
+		}
+	}
+	if kept, err := w.wholes.readAt(name, p, offset); kept {
+		return err
+	}
+	whole, err := w.fetchRange(ctx, name, p, offset)
+	if whole != nil {
 		w.wholes.keep(name, whole)
+	}
+	return err
+}
+
+// fetchRange fills p, and returns the whole object if that is what the server sent.
+func (w *Web) fetchRange(ctx context.Context, name string, p []byte, offset int64) (whole []byte, err error) {
+	r := request{method: http.MethodGet, path: name, header: http.Header{"Range": {fmt.Sprintf("bytes=%d-%d", offset, offset+int64(len(p))-1)}}}
+	err = w.do(ctx, r, func(response *http.Response) (err error) {
+		ranged := response.StatusCode == http.StatusPartialContent
+		if w.ranged.Store(ranged); ranged {
+			return readRange(name, p, offset, response.Header.Get("Content-Range"), response.Body)
+		}
+		if whole, err = readBody(response.Body, response.ContentLength, MaxObjectSize, name); err != nil {
+			return err
+		}
 		return CopyRange(name, p, whole, offset)
 	})
+	return whole, w.unhide(ctx, name, err)
 }
 
 // readRange fills p from an answer, if that holds the range that was asked for.
@@ -209,19 +170,29 @@ func (w *Web) About(ctx context.Context) (About, error) {
 	if w.about != nil {
 		return *w.about, nil
 	}
-	text, err := w.fetch(ctx, request{method: http.MethodGet, path: RouteAbout, header: fresh()}, 4096)
+	var text []byte
+	var answerer url.URL
+	err := w.do(ctx, request{method: http.MethodGet, path: RouteAbout}, func(response *http.Response) (err error) {
+		answerer = *response.Request.URL
+		text, err = readBody(response.Body, response.ContentLength, 4096, RouteAbout)
+		return err
+	})
 	if err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, errRefused) && !errors.Is(err, ErrTooLarge) {
 		return About{}, err
 	}
 	var about About
 	if json.Unmarshal(text, &about) != nil || about.Product != Product {
 		about = About{}
+	} else if folder, found := strings.CutSuffix(answerer.Path, RouteAbout); found && w.trusts(&answerer) {
+		// Otherwise each pack would be uploaded twice, once to be redirected.
+		answerer.Path, answerer.RawPath, answerer.RawQuery = folder, "", w.base.RawQuery
+		w.home.Store(&answerer)
 	}
 	if about.TakesWrites && w.token != "" {
-		_, err := w.fetch(ctx, request{method: http.MethodGet, path: RouteAbout, header: w.authorized()}, 4096)
+		_, err := w.fetch(ctx, request{method: http.MethodGet, path: RouteAbout, authorized: true}, 4096)
 		if errors.Is(err, errRefused) {
 			return About{}, fmt.Errorf("%s does not accept the token: correct TRANSPART_TOKEN, or unset it to only read", w.retry.server)
-		} else if err != nil {
+		} else if err != nil && !errors.Is(err, errMoved) { // reading works there, and a write explains itself
 			return About{}, err
 		}
 	}
@@ -239,7 +210,7 @@ func (w *Web) Ask(ctx context.Context, method, route string) ([]byte, error) {
 	} else if about.Product == "" {
 		return nil, ErrStatic
 	}
-	return w.fetch(ctx, request{method: method, path: route, header: fresh()}, maxAnswerSize)
+	return w.fetch(ctx, request{method: method, path: route}, maxAnswerSize)
 }
 
 // List implements Backend.
@@ -260,10 +231,10 @@ func (w *Web) List(ctx context.Context, folder string) (objects []Object, err er
 // there. That counts as held: a checkpoint whose writer may live is not to be read.
 func (w *Web) Holder(ctx context.Context, name string) ([]byte, bool, error) {
 	note, err := w.Read(ctx, name)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, false, nil
-	} else if errors.Is(err, errRefused) {
+	if errors.Is(err, errRefused) {
 		return nil, true, nil
+	} else if errors.Is(err, fs.ErrNotExist) {
+		return nil, false, nil
 	}
 	return note, err == nil, err
 }
@@ -284,6 +255,7 @@ func (w *Web) Free() (int64, bool) {
 
 // Close implements Backend.
 func (w *Web) Close() error {
-	w.client.CloseIdleConnections()
+	w.transport.CloseIdleConnections()
+	w.wholes.reset("")
 	return nil
 }

@@ -1,7 +1,6 @@
 package backend
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -12,30 +11,42 @@ import (
 	"time"
 )
 
-func (w *Web) authorized() http.Header {
-	header := fresh()
-	header.Set("Authorization", "Bearer "+w.token)
-	return header
-}
-
 func (w *Web) checkWritable(ctx context.Context) error {
 	traits, err := w.Traits(ctx)
 	if err == nil && !traits.Writable {
 		return fmt.Errorf("%s is %w", w.retry.server, ErrReadOnly)
+	} else if err == nil && w.cached.Load() {
+		return fmt.Errorf("a proxy in front of %s answers with old copies, so no write there could be checked: let it cache only packs/, index/ and profiles/", w.retry.server)
 	}
 	return err
 }
 
+// change makes one try. Any success but the server's own is someone's web page.
 func (w *Web) change(ctx context.Context, r request) error {
-	if err := w.checkWritable(ctx); err != nil {
+	r.authorized = true
+	response, err := w.send(ctx, r)
+	if err != nil {
 		return err
 	}
-	return w.do(ctx, r, func(*http.Response) error { return nil })
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusNoContent {
+		return fmt.Errorf("%s %s was answered (%s) by something other than `transpart serve`: a proxy in front of it must pass on PUT, POST and DELETE", r.method, w.where(r), response.Status)
+	}
+	return nil
 }
 
 // Write implements Backend.
 func (w *Web) Write(ctx context.Context, name string, data []byte) error {
-	return w.change(ctx, request{http.MethodPut, name, w.authorized(), data})
+	if err := w.checkWritable(ctx); err != nil {
+		return err
+	}
+	if err := w.retry.do(ctx, func() error { return w.change(ctx, request{method: http.MethodPut, path: name, body: data}) }); err != nil {
+		return err
+	}
+	return confirmWrite(w.retry.server, name, data, func(p []byte, offset int64) error {
+		_, err := w.fetchRange(ctx, name, p, offset)
+		return err
+	})
 }
 
 // Swap implements Backend.
@@ -43,40 +54,21 @@ func (w *Web) Swap(ctx context.Context, name string, old, data []byte) error {
 	if err := w.checkWritable(ctx); err != nil {
 		return err
 	}
-	header := w.authorized()
-	if old == nil {
-		header.Set("If-None-Match", "*")
-	} else {
-		header.Set("If-Match", `"`+Digest(old)+`"`)
+	condition := http.Header{"If-None-Match": {"*"}}
+	if old != nil {
+		condition = http.Header{"If-Match": {`"` + Digest(old) + `"`}}
 	}
-	return swapOnce(ctx, w, &w.retry, name, data, func() error {
-		response, err := w.send(ctx, request{http.MethodPut, name, header, data})
-		if err != nil {
-			return err
-		}
-		return response.Body.Close()
+	return confirmedSwap(ctx, w, &w.retry, name, old, data, func() error {
+		return w.change(ctx, request{method: http.MethodPut, path: name, header: condition, body: data})
 	})
-}
-
-// swapOnce repeats a conditional write, and does not take its own success,
-// whose answer was lost, for someone else's change.
-func swapOnce(ctx context.Context, b Backend, retry *retrier, name string, data []byte, put func() error) error {
-	tries := 0
-	err := retry.do(ctx, func() error {
-		tries++
-		return put()
-	})
-	if errors.Is(err, ErrChanged) && tries > 1 {
-		if current, err := b.Read(ctx, name); err == nil && bytes.Equal(current, data) {
-			return nil
-		}
-	}
-	return err
 }
 
 // Remove implements Backend.
 func (w *Web) Remove(ctx context.Context, name string) error {
-	return w.change(ctx, request{method: http.MethodDelete, path: name, header: w.authorized()})
+	if err := w.checkWritable(ctx); err != nil {
+		return err
+	}
+	return w.retry.briefly(ctx, func(ctx context.Context) error { return w.change(ctx, request{method: http.MethodDelete, path: name}) })
 }
 
 // Lock implements Backend. The server holds the lock for as long as the answer
@@ -86,13 +78,15 @@ func (w *Web) Lock(ctx context.Context, name string, note []byte) (func(), error
 	if err := w.checkWritable(ctx); err != nil {
 		return nil, err
 	}
-	take := request{http.MethodPost, name, w.authorized(), note}
-	take.header.Set(LeaseHeader, rand.Text())
+	take := request{method: http.MethodPost, path: name, header: http.Header{LeaseHeader: {rand.Text()}}, body: note, authorized: true}
 	held, drop := context.WithCancel(context.WithoutCancel(ctx))
 	var response *http.Response
 	detach := context.AfterFunc(ctx, drop)
 	err := w.retry.do(ctx, func() (err error) {
-		response, err = w.send(held, take)
+		if response, err = w.send(held, take); err == nil && response.ContentLength >= 0 {
+			response.Body.Close() // the answer that holds a lock has no end
+			return unconfirmed(w.retry.server, name)
+		}
 		return err
 	})
 	if !detach() || err != nil {
@@ -107,9 +101,7 @@ func (w *Web) Lock(ctx context.Context, name string, note []byte) (func(), error
 		// Hanging up frees the lock soon. This waits until it has.
 		ctx, cancel := context.WithTimeout(context.Background(), w.retry.patience.First)
 		defer cancel()
-		if response, err := w.send(ctx, request{method: http.MethodDelete, path: name, header: take.header}); err == nil {
-			response.Body.Close()
-		}
+		_ = w.change(ctx, request{method: http.MethodDelete, path: name, header: take.header})
 	}), nil
 }
 
