@@ -7,9 +7,13 @@ import (
 	"fmt"
 	"log"
 	"net"
+	"net/netip"
 	"os"
+	"os/signal"
 	"strconv"
 	"strings"
+	"sync/atomic"
+	"syscall"
 	"time"
 	"unicode"
 
@@ -25,17 +29,18 @@ type labCommands struct {
 }
 
 type serveCommand struct {
-	Store          string        `required:"" env:"TRANSPART_STORE" placeholder:"STORE" help:"A folder, or a stick (device or image file)."`
-	Listen         hostPort      `required:"" placeholder:"HOST:PORT" help:"Listen here. Leave HOST out for all addresses."`
-	TokenFile      string        `placeholder:"FILE" help:"Let clients write if their TRANSPART_TOKEN is what this file holds. Without it the server is read-only."`
-	TLSCert        string        `and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
-	TLSKey         string        `and:"tls" placeholder:"FILE" help:"The certificate's private key (PEM)."`
-	Boot           string        `placeholder:"DIR" help:"Also offer what netboot wrote to this folder, under /boot/. It holds the reading key."`
-	MaxUpload      bytesize.Size `default:"32M" help:"Refuse a written object that is larger."`
-	Timeout        time.Duration `default:"2m" help:"End a request that takes longer."`
-	MaxConnections int           `default:"4096" help:"Let further connections wait."`
-	State          string        `env:"STATE_DIRECTORY" placeholder:"DIR" help:"Keep the counts of requests, which preload goes by, in this folder. Without it they start afresh with the server."`
-	HalfLife       time.Duration `default:"168h" help:"Count a request half once it is this old."`
+	Store          string         `required:"" env:"TRANSPART_STORE" placeholder:"STORE" help:"A folder, or a stick (device or image file)."`
+	Listen         hostPort       `required:"" placeholder:"HOST:PORT" help:"Listen here. Leave HOST out for all addresses."`
+	TokenFile      string         `placeholder:"FILE" help:"Let clients write if their TRANSPART_TOKEN is what this file holds. Without it the server is read-only."`
+	TLSCert        string         `and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
+	TLSKey         string         `and:"tls" placeholder:"FILE" help:"The certificate's private key (PEM)."`
+	Proxy          []proxyAddress `placeholder:"ADDRESS" help:"A reverse proxy on another machine, or a network of them. Without this a swarm takes all PCs behind it for one."`
+	Boot           string         `placeholder:"DIR" help:"Also offer what netboot wrote to this folder, under /boot/. It holds the reading key."`
+	MaxUpload      bytesize.Size  `default:"32M" help:"Refuse a written object that is larger."`
+	Timeout        time.Duration  `default:"2m" help:"End a request that takes longer."`
+	MaxConnections int            `default:"4096" help:"Let further connections wait."`
+	State          string         `env:"STATE_DIRECTORY" placeholder:"DIR" help:"Keep the counts of requests, which preload goes by, in this folder. Without it they start afresh with the server."`
+	HalfLife       time.Duration  `default:"168h" help:"Count a request half once it is this old."`
 }
 
 // hostPort is an address to listen on.
@@ -49,6 +54,21 @@ func (a hostPort) Validate() error {
 	}
 	if err != nil && a != "" {
 		return fmt.Errorf("%q is not HOST:PORT: write it like 192.0.2.1:7300, or :7300 for all addresses", string(a))
+	}
+	return nil
+}
+
+// proxyAddress is an address or a network.
+type proxyAddress struct{ netip.Prefix }
+
+// UnmarshalText is called by the parser.
+func (p *proxyAddress) UnmarshalText(text []byte) (err error) {
+	if address, err := netip.ParseAddr(string(text)); err == nil {
+		p.Prefix = netip.PrefixFrom(address.Unmap(), address.Unmap().BitLen())
+		return nil
+	}
+	if p.Prefix, err = netip.ParsePrefix(string(text)); err != nil {
+		return fmt.Errorf("%q is not an IP address: write it like 192.0.2.9, or 192.0.2.0/28 for a network", text)
 	}
 	return nil
 }
@@ -72,6 +92,17 @@ func (c serveCommand) Validate() error {
 }
 
 func (c serveCommand) Run(ctx context.Context) (err error) {
+	// SIGHUP ends other commands. A server gets it from a closed terminal or a renewed certificate.
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE)
+	lasting, stop := signal.NotifyContext(context.WithoutCancel(ctx), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	ctx = lasting
+
 	if c.Listen == "" {
 		return usageError{errors.New("--listen is empty: give HOST:PORT")}
 	}
@@ -79,16 +110,21 @@ func (c serveCommand) Run(ctx context.Context) (err error) {
 		MaxUpload: int64(c.MaxUpload), Timeout: c.Timeout, MaxConnections: c.MaxConnections,
 		Boot: c.Boot, State: c.State, HalfLife: c.HalfLife, Log: log.New(os.Stderr, "", 0),
 	}
+	for _, proxy := range c.Proxy {
+		options.Proxies = append(options.Proxies, proxy.Prefix)
+	}
 	if options.Token, err = readToken(c.TokenFile); err != nil {
 		return err
 	}
 	scheme, mode := "http", "read-only"
+	var certificate atomic.Pointer[tls.Certificate]
 	if c.TLSCert != "" || c.TLSKey != "" {
-		certificate, err := tls.LoadX509KeyPair(c.TLSCert, c.TLSKey)
-		if err != nil {
-			return fmt.Errorf("--tls-cert and --tls-key must be a certificate and its key, in PEM: %w", err)
+		if err := c.loadCertificate(&certificate); err != nil {
+			return err
 		}
-		scheme, options.TLS = "https", &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
+		scheme, options.TLS = "https", &tls.Config{
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return certificate.Load(), nil }, MinVersion: tls.VersionTLS12,
+		}
 	}
 	s, err := server.Open(ctx, c.Store, options)
 	if err != nil {
@@ -106,7 +142,31 @@ func (c serveCommand) Run(ctx context.Context) (err error) {
 		}
 	}
 	sayf("Serving %s on %s://%s, %s.", c.Store, scheme, listener.Addr(), mode)
-	return s.Serve(ctx, listener)
+	served := make(chan error)
+	go func() { served <- s.Serve(ctx, listener) }()
+	for {
+		select {
+		case err := <-served:
+			return err
+		case <-hangups:
+		}
+		if options.TLS == nil {
+			sayf("Still serving after SIGHUP. SIGTERM or Ctrl-C ends it.")
+		} else if err := c.loadCertificate(&certificate); err != nil {
+			sayf("Still serving with the old certificate: %v", err)
+		} else {
+			sayf("Read %s again.", c.TLSCert)
+		}
+	}
+}
+
+func (c serveCommand) loadCertificate(into *atomic.Pointer[tls.Certificate]) error {
+	certificate, err := tls.LoadX509KeyPair(c.TLSCert, c.TLSKey)
+	if err != nil {
+		return fmt.Errorf("--tls-cert and --tls-key must be a certificate and its key, in PEM: %w", err)
+	}
+	into.Store(&certificate)
+	return nil
 }
 
 func readToken(file string) (string, error) {

@@ -22,8 +22,8 @@ import (
 
 // Options say how a PC takes part.
 type Options struct {
-	// Cache is the folder that Preload may have filled. A swarm keeps its pieces
-	// there too, in a file that vanishes.
+	// Cache is the folder that Preload may have filled. A swarm's pieces, and
+	// the packs of a server that ignores Range, are kept there in files that vanish.
 	Cache string
 	// Swarm, if set, is the HOST:PORT on which this PC shares chunks with the
 	// others. HOST may be empty, and PORT 0.
@@ -58,6 +58,9 @@ func Join(ctx context.Context, st *store.Store, version store.Version, options O
 	m := &Member{store: st}
 	if err := m.usePreloaded(ctx, options.Cache); err != nil {
 		options.Warn("The preloaded chunks are not used: " + err.Error())
+	}
+	if server := st.Sealed().Server(); server != nil && options.Cache != "" {
+		server.KeepWholesIn(options.Cache)
 	}
 	served, err := isServed(ctx, st)
 	if served {
@@ -126,7 +129,7 @@ func (m *Member) joinSwarm(ctx context.Context, version store.Version, options O
 	m.swarm, err = swarm.Join(ctx, swarm.Config{
 		Store: m.store.Sealed(), Profile: profile, Root: sealed.Key(version.Disk.Root[:]),
 		Prefetch: !options.OnDemand, Window: options.Window,
-		Listen: options.Swarm, Dir: dir, Limit: cmp.Or(options.SwarmLimit, free/4),
+		Listen: options.Swarm, Dir: dir, Limit: cmp.Or(options.SwarmLimit, free/4), Warn: options.Warn,
 	})
 	if err == nil {
 		m.store.Sealed().SetSwarm(m.swarm)

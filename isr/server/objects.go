@@ -48,7 +48,7 @@ func (s *Server) fail(w http.ResponseWriter, r *http.Request, err error) {
 		answer = refusal{http.StatusServiceUnavailable, "the server is stopping"}
 	case errors.Is(err, fs.ErrPermission):
 		s.options.Log.Printf("%s %s: %v", r.Method, r.URL.Path, err)
-		answer = refusal{http.StatusForbidden, "the server's user has no permission for this file of the store"}
+		answer = refusal{http.StatusForbidden, "the server's user has no permission for this file of the store; its admin can give that with chmod -R go+rX"}
 	default:
 		s.options.Log.Printf("%s %s: %v", r.Method, r.URL.Path, err)
 		answer = refusal{http.StatusInternalServerError, "the server cannot use its store; its log says why"}

@@ -16,6 +16,7 @@ import (
 	"log"
 	"net"
 	"net/http"
+	"net/netip"
 	"os"
 	"strings"
 	"sync"
@@ -61,6 +62,9 @@ type Options struct {
 	HalfLife time.Duration
 	// Boot, if set, is a folder from `transpart netboot`, which is offered under /boot/.
 	Boot string
+	// Proxies are reverse proxies on other machines. Through them, as through
+	// one on this machine, a PC's word for its address in a swarm is taken.
+	Proxies []netip.Prefix
 	// Log gets the failures that are the server's own. The default is the standard logger.
 	Log *log.Logger
 }
@@ -109,6 +113,11 @@ func Open(ctx context.Context, location string, options Options) (*Server, error
 func (s *Server) checkStore(ctx context.Context, location string) error {
 	if traits, _ := s.medium.Traits(ctx); s.options.Token != "" && !traits.Writable {
 		return fmt.Errorf("%s is %w, so a token is of no use: check its permissions, or serve it without one", location, backend.ErrReadOnly)
+	}
+	for _, name := range []string{backend.Keys, backend.Head} {
+		if _, err := s.medium.Read(ctx, name); errors.Is(err, fs.ErrPermission) {
+			return fmt.Errorf("%w: serve it as another user, or open the store to this one, as with `chmod -R go+rX %s`", err, location)
+		}
 	}
 	_, err := s.medium.Read(ctx, backend.Keys)
 	if err != nil {
@@ -197,7 +206,7 @@ func (s *Server) routes() http.Handler {
 	route("POST /"+backend.RouteClaim, "claim", s.claim)
 	route("GET /boot/{file...}", "boot", s.boot)
 	mux.Handle("GET /metrics", s.metrics.handler())
-	return mux
+	return echoFresh(mux)
 }
 
 // refusal is an error that is the client's to put right.
@@ -209,12 +218,13 @@ type refusal struct {
 func (r refusal) Error() string { return r.reason }
 
 func (s *Server) guarded(next handler) handler {
-	want := sha256.Sum256([]byte("Bearer " + s.options.Token))
+	want := sha256.Sum256([]byte(s.options.Token))
 	return func(w http.ResponseWriter, r *http.Request) error {
 		if s.options.Token == "" {
 			return refusal{http.StatusForbidden, "this server is read-only, since it was started without a token"}
 		}
-		if got := sha256.Sum256([]byte(r.Header.Get("Authorization"))); subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
+		token, offered := offeredToken(r)
+		if got := sha256.Sum256([]byte(token)); !offered || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			return refusal{http.StatusUnauthorized, "the token is missing or wrong"}
 		}
@@ -228,7 +238,7 @@ func (s *Server) about(w http.ResponseWriter, r *http.Request) error {
 		s.tellFree(w)
 		return sendJSON(w, backend.About{Product: backend.Product, TakesWrites: s.options.Token != ""})
 	}
-	if strings.HasPrefix(r.Header.Get("Authorization"), "Bearer ") {
+	if _, offered := offeredToken(r); offered {
 		answer = s.guarded(answer)
 	}
 	return answer(w, r)

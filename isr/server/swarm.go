@@ -16,10 +16,11 @@ func (s *Server) announce(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return refusal{http.StatusBadRequest, "a swarm needs the server on TCP"}
 	}
-	announcement, err := tracker.ParseAnnouncement(r.URL.Query(), from.Addr())
+	announcement, err := tracker.ParseAnnouncement(r.URL.Query())
 	if err != nil {
 		return refusal{http.StatusBadRequest, err.Error()}
 	}
+	announcement.Address = netip.AddrPortFrom(s.peerAddress(r, from.Addr(), announcement.Address.Addr()), announcement.Address.Port())
 	answer, err := s.tracker.Announce(announcement, time.Now())
 	if err != nil {
 		return refusal{http.StatusForbidden, err.Error()}

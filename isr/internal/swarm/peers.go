@@ -3,6 +3,7 @@ package swarm
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
@@ -63,6 +64,7 @@ func (s *Swarm) startClient() (err error) {
 	dialer := &net.Dialer{}
 	if own := s.address().Addr(); !own.IsUnspecified() {
 		dialer.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(own, 0))
+		s.server = s.server.From(own) // the tracker goes by where a call comes from
 	}
 	s.client.AddDialer(torrent.NetworkDialer{Network: "tcp", Dialer: dialer})
 	s.client.AddListener(s.listener)
@@ -74,9 +76,27 @@ func (s *Swarm) address() netip.AddrPort {
 	return netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
 }
 
+// announced is the listener's address. If that is all of this PC's, it is the one that faces the server.
+func (s *Swarm) announced() netip.AddrPort {
+	address := s.address()
+	if address.Addr().IsUnspecified() {
+		return netip.AddrPortFrom(s.server.LocalAddress().WithZone(""), address.Port())
+	}
+	return address
+}
+
+// checkKnown warns, once, if the others are told an address that is not this PC's.
+func (s *Swarm) checkKnown(own netip.Addr, answer tracker.Answer) {
+	known, told := netip.AddrFromSlice(answer.Known)
+	if told && own.IsValid() && known != own.WithZone("") && !s.warned.Swap(true) {
+		s.config.Warn(fmt.Sprintf("Other PCs may not reach this one, since the server sees it at %s and not at %s. "+
+			"If that is a reverse proxy, give serve `--proxy %[1]s`. If it is another address of this PC, give it to --swarm.", known, own))
+	}
+}
+
 // announce tells the tracker of this PC, and calls the peers that it names.
 func (s *Swarm) announce(ctx context.Context, stopped bool) (named int, err error) {
-	request := tracker.Announcement{Member: s.me, Address: s.address(), Wanted: max(0, neighbours-len(s.torrent.PeerConns())), Stopped: stopped}
+	request := tracker.Announcement{Member: s.me, Address: s.announced(), Wanted: max(0, neighbours-len(s.torrent.PeerConns())), Stopped: stopped}
 	text, err := s.server.Ask(ctx, http.MethodGet, backend.RouteAnnounce+"?"+request.Query())
 	if err != nil {
 		return 0, err
@@ -85,6 +105,7 @@ func (s *Swarm) announce(ctx context.Context, stopped bool) (named int, err erro
 	if err := bencode.Unmarshal(text, &answer); err != nil {
 		return 0, err
 	}
+	s.checkKnown(request.Address.Addr(), answer)
 	s.size.Store(int64(answer.Size))
 	var peers []torrent.PeerInfo
 	for _, address := range answer.Peers() {

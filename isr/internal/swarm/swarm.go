@@ -37,6 +37,8 @@ type Config struct {
 	// Dir holds up to Limit bytes of pieces. What does not fit comes from the server.
 	Dir   string
 	Limit int64
+	// Warn is told why sharing may not work.
+	Warn func(message string)
 }
 
 // Swarm is a sealed.Source.
@@ -54,6 +56,7 @@ type Swarm struct {
 	size                  atomic.Int64 // of the swarm
 	asked                 sync.Map     // by piece: the peer that was last asked for it
 	trust                 trust
+	warned                atomic.Bool
 	fromPeers, fromServer atomic.Int64
 
 	// mu comes before the torrent client's own lock.
@@ -98,6 +101,8 @@ func Join(ctx context.Context, config Config) (_ *Swarm, err error) {
 	}
 	if named, err := s.announce(ctx, false); errors.Is(err, backend.ErrUnreachable) || ctx.Err() != nil {
 		return nil, cmp.Or(err, context.Cause(ctx))
+	} else if err != nil {
+		config.Warn("This PC shares nothing until the server lets it into the swarm: " + err.Error())
 	} else if named > 0 {
 		s.awaitNeighbour(ctx)
 	}
@@ -134,6 +139,9 @@ func (s *Swarm) release() {
 	s.stop()
 	if s.client != nil {
 		s.client.Close()
+	}
+	if s.server != s.store.Server() {
+		s.server.Close()
 	}
 	if s.listener != nil {
 		s.listener.Close()

@@ -79,7 +79,7 @@ func (t *Tracker) Announce(a Announcement, now time.Time) (Answer, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.sweep(now)
-	answer, peers := Answer{Interval: int(Interval.Seconds())}, t.swarms[a.Swarm]
+	answer, peers := Answer{Interval: int(Interval.Seconds()), Known: a.Address.Addr().AsSlice()}, t.swarms[a.Swarm]
 	before := len(peers)
 	defer func() { t.peers += len(peers) - before }()
 	// A PC that has restarted has a new name at its old address.

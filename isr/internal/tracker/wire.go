@@ -29,7 +29,7 @@ func parseMember(query url.Values) (m Member, err error) {
 // Announcement is a peer's request to a tracker, as in BEP 3.
 type Announcement struct {
 	Member
-	Address netip.AddrPort // its address may be unspecified
+	Address netip.AddrPort // its address may be missing
 	Wanted  int            // how many other peers to name
 	Stopped bool
 }
@@ -40,7 +40,7 @@ func (a Announcement) Query() string {
 	query.Set("compact", "1")
 	query.Set("port", strconv.Itoa(int(a.Address.Port())))
 	query.Set("numwant", strconv.Itoa(a.Wanted))
-	if !a.Address.Addr().IsUnspecified() {
+	if a.Address.Addr().IsValid() {
 		query.Set("ip", a.Address.Addr().String())
 	}
 	if a.Stopped {
@@ -49,10 +49,9 @@ func (a Announcement) Query() string {
 	return query.Encode()
 }
 
-// ParseAnnouncement reads a query that came from the given address. The peer's
-// own word for its address counts only from this machine, as through a proxy:
-// otherwise anyone could send a room of PCs to a third party.
-func ParseAnnouncement(query url.Values, from netip.Addr) (a Announcement, err error) {
+// ParseAnnouncement reads what Query wrote. The address is only the peer's own
+// word, and is not valid if it gave none.
+func ParseAnnouncement(query url.Values) (a Announcement, err error) {
 	if a.Member, err = parseMember(query); err != nil {
 		return a, err
 	}
@@ -60,13 +59,11 @@ func ParseAnnouncement(query url.Values, from netip.Addr) (a Announcement, err e
 	if err != nil || port == 0 {
 		return a, errors.New("port must be from 1 to 65535")
 	}
-	if said, err := netip.ParseAddr(query.Get("ip")); err == nil && from.IsLoopback() {
-		from = said
-	}
+	said, _ := netip.ParseAddr(query.Get("ip"))
 	if a.Wanted, err = strconv.Atoi(query.Get("numwant")); err != nil {
 		a.Wanted = maxWanted
 	}
-	a.Address, a.Stopped = netip.AddrPortFrom(from.Unmap().WithZone(""), uint16(port)), query.Get("event") == "stopped"
+	a.Address, a.Stopped = netip.AddrPortFrom(said.Unmap().WithZone(""), uint16(port)), query.Get("event") == "stopped"
 	return a, nil
 }
 
@@ -76,6 +73,7 @@ type Answer struct {
 	Size     int    `bencode:"incomplete"` // of the swarm
 	Peers4   []byte `bencode:"peers"`
 	Peers6   []byte `bencode:"peers6,omitempty"`
+	Known    []byte `bencode:"external ip,omitempty"` // the address that others get for the asker, as in BEP 24
 }
 
 func (a *Answer) add(peer netip.AddrPort) {
