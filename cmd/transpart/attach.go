@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/machine"
@@ -14,10 +13,6 @@ import (
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
 )
-
-// saveRetries is how many seconds a failing save is tried again, since giving
-// up loses all that came after the last checkpoint.
-const saveRetries = 30
 
 type attachCommand struct {
 	frontedStoreFlags
@@ -99,19 +94,4 @@ func (f sessionFlags) serveDisk(ctx context.Context, s *session.Session, socket 
 		printResult(result)
 	}
 	return errors.Join(err, stopped)
-}
-
-func saveDisk(ctx context.Context, s *session.Session) (control.Result, error) {
-	for try := 0; ; try++ {
-		v, added, err := s.Save(ctx, store.Detached, nil)
-		switch {
-		case err == nil:
-			return control.Result{Parcel: v.Name, Version: v.Number, Added: added}, nil
-		case try == saveRetries:
-			return control.Result{}, fmt.Errorf("the changes since the last checkpoint are not saved: %w", err)
-		case try == 0:
-			fmt.Fprintf(os.Stderr, "Saving failed: %v\nTrying again for %d s, so that you can put that right.\n", err, saveRetries)
-		}
-		time.Sleep(time.Second)
-	}
 }

@@ -61,7 +61,7 @@ func (f guestFlags) takeSeat() (*seat, error) {
 		s.config.Sound = desktop.Sound()
 	}
 	// Unlike the command's context, these can come again after a save that failed.
-	signal.Notify(s.requests, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	signal.Notify(s.requests, endSignals...)
 	// A reader of the console who leaves must not take the guest along.
 	signal.Ignore(syscall.SIGPIPE)
 	return s, nil

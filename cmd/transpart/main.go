@@ -43,6 +43,14 @@ type commandLine struct {
 // usageError marks a mistake in the command line that only a command's Run can see.
 type usageError struct{ error }
 
+// endSignals leave out SIGHUP under nohup, since listening for it would undo that.
+var endSignals = func() []os.Signal {
+	if signal.Ignored(syscall.SIGHUP) {
+		return []os.Signal{os.Interrupt, syscall.SIGTERM}
+	}
+	return []os.Signal{os.Interrupt, syscall.SIGTERM, syscall.SIGHUP}
+}()
+
 func main() {
 	os.Exit(run(os.Args[1:]))
 }
@@ -50,7 +58,7 @@ func main() {
 func run(args []string) int {
 	// The first signal asks the command to finish in good order, which may
 	// mean saving. Later ones are ignored, so that impatience loses nothing.
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	ctx, stop := signal.NotifyContext(context.Background(), endSignals...)
 	defer stop()
 
 	parser := kong.Must(&commandLine{},
