@@ -9,7 +9,6 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -27,7 +26,7 @@ const (
 	searchDepth = 3
 )
 
-var imageSuffixes = []string{".img", ".raw", ".qcow2", ".vmdk", ".vdi", ".vhd", ".vhdx"}
+var imageSuffixes = []string{".img", ".raw", ".qcow2", ".vmdk", ".vdi", ".vhd", ".vhdx", ".ova", ".img.xz"}
 
 // foundImage is a disk image on a plug-in drive.
 type foundImage struct {
@@ -87,7 +86,7 @@ func (a *appliance) findImages() (images []foundImage) {
 					case entry.IsDir() && (strings.Count(name, "/")+1 >= searchDepth || strings.ContainsAny(entry.Name()[:1], ".$")):
 						return fs.SkipDir
 					// macOS leaves a "._" companion beside each file.
-					case entry.Type().IsRegular() && entry.Name()[0] != '.' && slices.Contains(imageSuffixes, strings.ToLower(path.Ext(name))):
+					case entry.Type().IsRegular() && entry.Name()[0] != '.' && diskimage.NamedImage(name):
 						if info, err := entry.Info(); err == nil {
 							images = append(images, foundImage{partition, name, info.Size()})
 						}
@@ -139,23 +138,23 @@ func (a *appliance) importImage(ctx context.Context, image foundImage) error {
 	}
 	a.dialog.Show(dialog.Page{ID: dialog.Importing, Title: "Importing " + path.Base(image.file), Text: []string{"Leave both drives in."}})
 	return a.withMounted(image.partition, func() error {
-		source, err := diskimage.Open(ctx, filepath.Join(importMount, image.file), diskimage.OpenOptions{})
+		source, err := diskimage.Open(ctx, filepath.Join(importMount, image.file), diskimage.OpenOptions{Progress: a.progress(dialog.Importing)})
 		if err != nil {
 			return err
 		}
 		defer source.Close()
-		log.Printf("importing a %s image of %s", source.Format, bytesize.Size(source.Size))
 		_, err = source.Import(ctx, a.store, parcelName(image.file), diskimage.ImportOptions{
 			Configure: func(machine *store.Machine) { machine.Memory = memory },
 			Progress:  a.progress(dialog.Importing),
 		})
+		log.Printf("read a %s image of %s. %s", source.Format, bytesize.Size(source.Size), strings.Join(source.Warnings, " "))
 		return err
 	})
 }
 
 // parcelName is the file's own name, where a parcel may be called so.
 func parcelName(file string) string {
-	name := strings.Join(strings.Fields(strings.TrimSuffix(path.Base(file), path.Ext(file))), "-")
+	name := strings.Join(strings.Fields(diskimage.Stem(file)), "-")
 	if store.CheckName(name) != nil {
 		return "guest"
 	}

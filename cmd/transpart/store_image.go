@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/transpart/transpart/freeblocks"
@@ -20,17 +19,21 @@ type importCommand struct {
 	storeFlags
 	hardwareFlags
 	Parent        *parcelRef       `placeholder:"NAME[@N]" help:"The parcel that this one is derived from. It gives the hardware and the prefetch profiles."`
-	Format        diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"The format of IMAGE, for when its content leaves that in doubt."`
+	Format        diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"The format of the disk, for when its content leaves that in doubt."`
 	FollowBacking bool             `help:"Read the backing files that the image names, wherever they are."`
 	SkipFree      bool             `help:"Leave out the blocks that the guest's filesystems call free."`
 	Note          string           `placeholder:"TEXT" help:"A line for the log."`
 	Name          parcelName       `arg:"" name:"NAME" help:"The parcel. A new one gets 512M of memory, one CPU and the firmware that boots the image, unless you say otherwise."`
-	Image         string           `arg:"" name:"IMAGE" help:"A raw, qcow2, VMDK, VDI, VHDX or VHD file, or a block device."`
+	Image         string           `arg:"" name:"IMAGE" help:"A raw, qcow2, VMDK, VDI, VHDX or VHD file, also in xz, gzip, zstd, bzip2, zip, tar or an OVA; a block device; or - for standard input."`
 }
 
 func (c *importCommand) Run(ctx context.Context) (err error) {
-	source, err := diskimage.Open(ctx, c.Image, diskimage.OpenOptions{Format: c.Format, FollowBacking: c.FollowBacking})
-	if err != nil {
+	if isStandardInput(c.Image) && isStandardInput(c.PassphraseFile) {
+		return usageError{errors.New("standard input cannot bring both the image and the passphrase: put the passphrase in a file, or set TRANSPART_PASSPHRASE")}
+	}
+	bar := progress.New("Unpacking")
+	source, err := diskimage.Open(ctx, c.Image, diskimage.OpenOptions{Format: c.Format, FollowBacking: c.FollowBacking, RandomAccess: c.SkipFree, Progress: bar.Set})
+	if bar.Done(); err != nil {
 		return err
 	}
 	defer source.Close()
@@ -47,20 +50,25 @@ func (c *importCommand) Run(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	bar := progress.New("Importing")
+	bar = progress.New("Importing")
 	options := diskimage.ImportOptions{Note: c.Note, Progress: bar.Set, Configure: func(m *store.Machine) { *m = c.applyTo(*m) }}
 	if c.Parent != nil {
 		options.Parent = &c.Parent.Ref
 	}
 	v, err := source.Import(ctx, s, string(c.Name), options)
 	if bar.Done(); err != nil {
-		return fmt.Errorf("%s was not imported: %w", c.Image, err)
+		return fmt.Errorf("%s was not imported: %w", c.Name, err)
+	}
+	for _, warning := range source.Warnings {
+		fmt.Fprintln(os.Stderr, warning)
 	}
 	_, written := s.Traffic()
 	fmt.Printf("Imported %v: a %s disk of %v, %s. The store grew by %v.\n",
 		v.Ref(), source.Format, bytesize.Size(v.Disk.Size), describeHardware(v.Machine), bytesize.Size(written))
 	return nil
 }
+
+func isStandardInput(path string) bool { return path == "-" || path == "/dev/stdin" }
 
 // omitFreeBlocks drops what the scanners would lend, and says what they would not.
 func omitFreeBlocks(ctx context.Context, source *diskimage.Source) error {
@@ -96,13 +104,14 @@ type exportCommand struct {
 	Format       diskimage.Format `default:"auto" enum:"auto,raw,qcow2,vmdk,vdi,vhdx,vhd" placeholder:"FORMAT" help:"The format of OUT; auto goes by its suffix, and is otherwise raw."`
 	Differential bool             `xor:"how" help:"Change OUT in place, writing only the chunks that differ."`
 	Salvage      bool             `xor:"how" help:"From a damaged store: write all that is good, and list the rest."`
+	Yes          bool             `short:"y" help:"Write even over a stick or into a store."`
 	Ref          parcelRef        `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
 	Out          string           `arg:"" name:"OUT" help:"A file, a block device, or - for standard output."`
 }
 
 func (c *exportCommand) Run(ctx context.Context) error {
-	if c.overwritesStore() {
-		return fmt.Errorf("%s is the store or lies in it: export to another place", c.Out)
+	if err := errors.Join(diskimage.CheckName(c.Out), c.checkOut()); err != nil {
+		return err
 	}
 	return c.use(ctx, func(s *store.Store) error {
 		v, err := s.Version(ctx, c.Ref.Ref)
@@ -128,15 +137,31 @@ func (c *exportCommand) Run(ctx context.Context) error {
 		if !sameFile(c.Out, "/dev/stdout") && c.Out != "-" {
 			fmt.Printf("Exported %v to %s: wrote %v of a disk of %v.\n", v.Ref(), c.Out, bytesize.Size(result.Written), bytesize.Size(v.Disk.Size))
 		}
+		if result.Replaced {
+			fmt.Fprintf(os.Stderr, "It has replaced the earlier %s.\n", c.Out)
+		}
 		return nil
 	})
 }
 
-// overwritesStore reports whether OUT is the stick, or an existing file in the store's folders.
-func (c *exportCommand) overwritesStore() bool {
-	out, err := filepath.EvalSymlinks(c.Out)
-	return err == nil && c.Out != "-" && slices.ContainsFunc([]string{out, filepath.Dir(out), filepath.Dir(filepath.Dir(out))},
-		func(path string) bool { return sameFile(path, c.Store) })
+// checkOut refuses to write over what may be the only copy of a parcel, or the only way to one.
+func (c *exportCommand) checkOut() error {
+	own := sameFile(c.Out, c.Store)
+	if c.Yes && own && c.Differential {
+		return fmt.Errorf("%s is the store that is being read, so it cannot be changed in place: export to another place", c.Out)
+	} else if c.Yes {
+		return nil
+	}
+	what := diskimage.Precious(c.Out)
+	switch {
+	case own:
+		what = "the store"
+	case c.Out != "-" && c.PassphraseFile != "-" && sameFile(c.Out, c.PassphraseFile):
+		what = "the passphrase file"
+	case what == "":
+		return nil
+	}
+	return fmt.Errorf("%s is %s: export to another place, or give --yes to write there all the same", c.Out, what)
 }
 
 func sameFile(a, b string) bool {

@@ -119,14 +119,16 @@ func TestEveryFormatIsReadWhateverItsName(t *testing.T) {
 	for _, c := range containers {
 		name := w.convert("nbd:a, b."+string(c.format), strings.Fields(c.args)...)
 		w.wantImport(name, OpenOptions{}, c.format, w.disk)
-		check(t, os.Rename(name, "unnamed.img"))
-		w.wantImport("unnamed.img", OpenOptions{}, c.format, w.disk)
+		for _, other := range []string{"unnamed.img", "misnamed.raw"} {
+			check(t, os.Rename(name, other))
+			name = other
+			w.wantImport(name, OpenOptions{}, c.format, w.disk)
+		}
 	}
 	for _, subformat := range []string{"monolithicFlat", "twoGbMaxExtentSparse"} {
 		w.wantImport(w.convert("split.vmdk", "-O", "vmdk", "-o", "subformat="+subformat), OpenOptions{}, VMDK, w.disk)
 	}
 	w.wantImport(w.convert("misnamed.vmdk", "-O", "qcow2"), OpenOptions{}, QCOW2, w.disk)
-	w.wantImport(w.convert("misnamed.raw", "-O", "qcow2"), OpenOptions{}, QCOW2, w.disk)
 	w.wantImport(write(t, "odd.img", w.disk[:70001]), OpenOptions{}, Raw, w.disk[:70001])
 }
 
@@ -137,6 +139,9 @@ func TestCutOffImagesAreRefused(t *testing.T) {
 		data := len(bytes.TrimRight(whole[:len(whole)-2048], "\x00"))
 		for _, length := range []int{100, 530, 170_000, 262_200, data - 70_000, data - 1000} {
 			w.wantRefusal(write(t, fmt.Sprintf("%s, first %d.%s", c.args, length, c.format), whole[:length]), "")
+		}
+		if !strings.Contains(c.args, "fixed") { // without its footer, that is a raw disk
+			w.wantRefusal(write(t, c.args+".raw", whole[:data-70_000]), "")
 		}
 	}
 	partition(t, "gpt.img", "label: gpt\n,,L")
@@ -183,17 +188,18 @@ func TestBackingFilesAreReadOnlyFromWhereTheUserExpects(t *testing.T) {
 
 func TestWhatIsNoDiskIsRefused(t *testing.T) {
 	w := newWorkshop(t)
-	testenv.Run(t, "gzip", "--keep", "disk.raw")
-	testenv.Run(t, "tar", "-cf", "vm.ova", "disk.raw")
+	testenv.Run(t, "tar", "-cf", "vm.ova", write(t, "vm.ovf", []byte(`<?xml version="1.0"?><Envelope/>`)))
 	for path, says := range map[string]string{
-		"disk.raw.gz":                      "unpack",
-		"vm.ova":                           "unpack",
-		w.convert("disk.qed", "-O", "qed"): "convert",
-		write(t, "empty.img", nil):         "empty",
-		write(t, "headless.qcow2", w.disk): "--format raw",
-		write(t, "headless.vmdk", w.disk):  "vmdk",
-		"missing.img":                      "does not exist",
-		"store":                            "not a disk image",
+		"vm.ova": "without a disk image",
+		"vm.ovf": "the disk file that it names",
+		write(t, "lz4.raw", []byte("\x04\x22\x4d\x18")): "lz4 -dc",
+		write(t, "headless.img.gz", w.disk):             "no such header",
+		w.convert("disk.qed", "-O", "qed"):              "convert",
+		write(t, "empty.img", nil):                      "empty",
+		write(t, "headless.qcow2", w.disk):              "--format raw",
+		write(t, "headless.vmdk", w.disk):               "vmdk",
+		"missing.img":                                   "does not exist",
+		"store":                                         "not a disk image",
 	} {
 		w.wantRefusal(path, says)
 	}

@@ -35,6 +35,8 @@ type Export struct {
 type Result struct {
 	Written int64
 	Lost    []store.Range
+	// Replaced says that another file had the name before.
+	Replaced bool
 }
 
 type target interface {
@@ -46,6 +48,9 @@ type target interface {
 // To writes to a path, or for "-" to standard output. A file is replaced only
 // once the new one is whole, unless the export is differential.
 func (e Export) To(ctx context.Context, path string) (Result, error) {
+	if err := CheckName(path); err != nil {
+		return Result{}, err
+	}
 	if e.Format == "" || e.Format == Auto {
 		if e.Format = bySuffix(path); e.Format == Auto {
 			e.Format = Raw
@@ -57,7 +62,9 @@ func (e Export) To(ctx context.Context, path string) (Result, error) {
 	info, err := os.Stat(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist), err == nil && info.Mode().IsRegular() && !e.Differential:
-		return e.toNewFile(ctx, path)
+		result, err := e.toNewFile(ctx, path)
+		result.Replaced = info != nil
+		return result, err
 	case err != nil:
 		return Result{}, err
 	case info.IsDir():
@@ -88,7 +95,7 @@ func (e Export) toNewFile(ctx context.Context, path string) (Result, error) {
 		return Result{}, err
 	}
 	defer file.release()
-	out, err := e.create(ctx, file.path)
+	out, err := e.create(ctx, file.path, filepath.Base(path))
 	if err != nil {
 		return Result{}, fmt.Errorf("cannot make %s: %w", path, err)
 	}
@@ -99,8 +106,8 @@ func (e Export) toNewFile(ctx context.Context, path string) (Result, error) {
 	return result, file.publish()
 }
 
-// create makes an empty file an image of zeros.
-func (e Export) create(ctx context.Context, path string) (target, error) {
+// create makes an empty file an image of zeros, which is going to have the name.
+func (e Export) create(ctx context.Context, path, name string) (target, error) {
 	if e.Format == Raw {
 		if err := os.Truncate(path, e.Image.Size); err != nil {
 			return nil, errors.Unwrap(err)
@@ -115,7 +122,12 @@ func (e Export) create(ctx context.Context, path string) (target, error) {
 	if _, err := qemuImg(ctx, args...); err != nil {
 		return nil, err
 	}
-	return serve(ctx, path, e.Format, true)
+	if e.Format == VMDK {
+		if err := nameExtent(path, name); err != nil {
+			return nil, err
+		}
+	}
+	return serve(ctx, imageOptions(path, e.Format), true)
 }
 
 func finish(out target, path string, err error) error {
@@ -161,18 +173,40 @@ func (e Export) overFile(ctx context.Context, path string, size int64) (Result, 
 		}
 		return e.differ(ctx, store.SparseFile{File: file}, path)
 	}
-	absolute, err := filepath.Abs(path)
+	out, h, err := e.reopen(ctx, path)
 	if err != nil {
-		return Result{}, err
-	}
-	out, err := serve(ctx, absolute, e.Format, true)
-	if err != nil {
-		return Result{}, err
+		return Result{}, fmt.Errorf("cannot change %s as %s, so export without --differential: %w", path, e.Format, err)
 	}
 	if out.size < e.Image.Size || out.size >= e.Image.Size+512 {
 		return Result{}, finish(out, path, fmt.Errorf("%s holds a disk of %d bytes, and the parcel's has %d: use `qemu-img resize`, or export without --differential", path, out.size, e.Image.Size))
 	}
-	return e.differ(ctx, out, path)
+	result, err := e.differ(ctx, out, path)
+	if err == nil && h.descriptor.namesADraft() {
+		err = errors.Join(nameExtent(path, filepath.Base(path)), file.Sync())
+	}
+	return result, err
+}
+
+// reopen opens an existing image for writing, unless QEMU would misread it.
+func (e Export) reopen(ctx context.Context, path string) (*served, header, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return nil, header{}, err
+	}
+	n := inspection{mayRead: func(string) bool { return true }}
+	h, err := readHeader(path, e.Format.driver(), func(extent string) (string, error) { return n.admit(path, extent) })
+	if err == nil && h.descriptor.parentHint == "" {
+		err = h.descriptor.checkNoParent()
+	}
+	if err != nil {
+		return nil, h, err
+	}
+	options := imageOptions(path, e.Format)
+	if f := h.footer; f != nil && (!f.goesByGeometry() || f.geometrySize() != e.Image.Size) {
+		options = imageOptions(path, e.Format, 0)
+	}
+	out, err := serve(ctx, options, true)
+	return out, h, err
 }
 
 func (e Export) differ(ctx context.Context, out target, path string) (Result, error) {

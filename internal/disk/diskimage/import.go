@@ -49,6 +49,14 @@ func (s *Source) Import(ctx context.Context, into *store.Store, name string, opt
 		return store.Version{}, err
 	}
 	state := store.State{Machine: inherited.Machine}
+	if s.stream != nil {
+		state.Disk, err = s.writeStream(ctx, w, into.ChunkSize(), options.Progress)
+	} else {
+		state.Disk, err = s.writeImage(ctx, w, options.Progress)
+	}
+	if err != nil {
+		return store.Version{}, err
+	}
 	state.Machine.Firmware = firmware(s, inherited.Machine.Firmware)
 	if options.Configure != nil {
 		options.Configure(&state.Machine)
@@ -56,14 +64,15 @@ func (s *Source) Import(ctx context.Context, into *store.Store, name string, opt
 	if state.Machine.Firmware == inherited.Machine.Firmware {
 		state.Variables = inherited.Variables
 	}
+	return w.CommitNote(ctx, state, store.Imported, options.Note)
+}
+
+func (s *Source) writeImage(ctx context.Context, w *store.Writer, progress store.Progress) (store.Image, error) {
 	var total int64
 	for _, r := range s.data {
 		total += r.Length
 	}
-	if state.Disk, err = w.WriteImage(ctx, &meteredSource{s, meter{total: total, progress: options.Progress}}, s.Size); err != nil {
-		return store.Version{}, err
-	}
-	return w.CommitNote(ctx, state, store.Imported, options.Note)
+	return w.WriteImage(ctx, &meteredSource{s, meter{total: total, progress: progress}}, s.Size)
 }
 
 // firmware returns what boots a disk: usual if either would, or BIOS.
@@ -74,7 +83,7 @@ func firmware(disk io.ReaderAt, usual store.Firmware) store.Firmware {
 	// only UEFI can boot, so beside an EFI partition only these loaders count.
 	loader := slices.ContainsFunc([]string{"GRUB", "Boot error", "Operating system load error", "LIMINE", "LILO"},
 		func(mark string) bool { return bytes.Contains(code, []byte(mark)) })
-	partitions := partlist.Read(disk)
+	partitions := partlist.Read(disk).Partitions
 	switch efi := slices.ContainsFunc(partitions, func(p partlist.Partition) bool { return p.EFI }); {
 	case efi && !loader:
 		return store.UEFI

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -46,9 +47,6 @@ type info struct {
 	Specific      struct {
 		Data struct {
 			DataFile string `json:"data-file"`
-			Extents  []struct {
-				Filename string `json:"filename"`
-			} `json:"extents"`
 		} `json:"data"`
 	} `json:"format-specific"`
 }
@@ -57,61 +55,104 @@ type info struct {
 // the image chose those, and they could be any of the user's.
 type inspection struct {
 	mayRead func(path string) bool
+	alone   bool // it came out of an archive or a pipe, so no file is beside it
 	others  []string
 	layers  []string // the image and its backing files, as QEMU counts depth
 	whole   bool     // each layer is one file
+	vhds    []int    // the layers that are VHDs
 	end     int64    // of the last data in the image's own file
 	packed  bool     // some data is at a place that QEMU does not tell
 }
 
 const maxLayers = 200
 
-func (n *inspection) follow(ctx context.Context, path, driver string) error {
-	if n.layers = append(n.layers, path); len(n.layers) > maxLayers {
-		return errors.New("its backing files form a loop")
+var windowsPath = regexp.MustCompile(`^([A-Za-z]:|\.{0,2})\\`)
+
+// follow checks a layer and all below it. An empty driver is left to the content.
+func (n *inspection) follow(ctx context.Context, path, driver string) (h header, err error) {
+	depth := len(n.layers)
+	if n.layers = append(n.layers, path); depth >= maxLayers {
+		return h, errors.New("its backing files form a loop")
 	}
 	if driver == Raw.driver() {
-		return nil
+		return h, nil
 	}
+	if h, err = readHeader(path, driver, func(extent string) (string, error) { return n.admit(path, extent) }); err != nil {
+		return h, err
+	}
+	if h.footer != nil {
+		n.vhds = append(n.vhds, depth)
+	}
+	i, err := queryInfo(ctx, path, driver)
+	if err != nil {
+		return h, err
+	}
+	if i.Encrypted {
+		return h, errors.New("it is encrypted; decrypt it with `qemu-img convert`")
+	}
+	n.whole = n.whole && !h.descriptor.external
+	if name := i.Specific.Data.DataFile; name != "" {
+		n.whole = false
+		if _, err := n.admit(path, name); err != nil {
+			return h, err
+		}
+	}
+	// QEMU misreads a descriptor that has spaces around its "=".
+	if hint := h.descriptor.parentHint; i.Backing != "" && (hint == "" || hint == i.Backing) {
+		err = n.followBacking(ctx, path, i, h.descriptor)
+	} else {
+		err = h.descriptor.checkNoParent()
+	}
+	if err != nil {
+		return h, err
+	}
+	return h, checkTables(ctx, path, i.Format)
+}
+
+func (n *inspection) followBacking(ctx context.Context, path string, i info, child descriptor) error {
+	backing, err := n.admit(path, i.Backing)
+	if err != nil {
+		return err
+	}
+	parent, err := n.follow(ctx, backing, i.BackingFormat)
+	if err != nil {
+		return fmt.Errorf("its parent %s cannot be read: %w", filepath.Base(backing), err)
+	}
+	if child.parentCID != "" && child.parentCID != parent.descriptor.cid {
+		return fmt.Errorf("it is a snapshot of another state of %s, so the two do not fit together; put back that file as it was when the snapshot was made", filepath.Base(backing))
+	}
+	return nil
+}
+
+func queryInfo(ctx context.Context, path, driver string) (i info, err error) {
 	args := []string{"info", "--output=json", path}
 	if driver != "" {
 		args = append(args, "-f", driver)
 	}
 	output, err := qemuImg(ctx, args...)
-	if err != nil {
-		return err
-	}
-	var i info
-	if err := json.Unmarshal(output, &i); err != nil {
-		return fmt.Errorf("reading the answer of qemu-img: %w", err)
-	}
-	if driver = i.Format; i.Encrypted {
-		return errors.New("it is encrypted; decrypt it with `qemu-img convert`")
-	}
-	names := []string{i.Specific.Data.DataFile}
-	for _, extent := range i.Specific.Data.Extents {
-		names = append(names, extent.Filename)
-	}
-	for _, name := range slices.DeleteFunc(names, func(name string) bool { return name == "" || name == path }) {
-		n.whole = false
-		if _, err := n.admit(path, name); err != nil {
-			return err
+	switch {
+	case err == nil:
+		if err := json.Unmarshal(output, &i); err != nil {
+			return i, fmt.Errorf("reading the answer of qemu-img: %w", err)
 		}
+		return i, nil
+	case errors.Is(err, errNoTools), ctx.Err() != nil:
+		return i, err
+	case strings.Contains(err.Error(), `" lock`):
+		return i, errors.New("it is in use; shut its guest down first")
+	case strings.Contains(err.Error(), "log that needs to be replayed"):
+		return i, errors.New("it was not closed properly; shut its guest down, or run `qemu-img check -r all` on it")
 	}
-	if i.Backing == "" {
-		return checkTables(ctx, path, driver)
-	}
-	backing, err := n.admit(path, i.Backing)
-	if err == nil {
-		err = n.follow(ctx, backing, i.BackingFormat)
-	}
-	if err != nil {
-		return err
-	}
-	return checkTables(ctx, path, driver)
+	return i, fmt.Errorf("it is damaged, or of a kind that QEMU cannot read (%w); copy it again, or clone it to a single file with the program that made it", err)
 }
 
 func (n *inspection) admit(image, name string) (string, error) {
+	if n.alone {
+		return "", fmt.Errorf("it needs the file %q beside it; unpack both into one folder, and import it from there", name)
+	}
+	if windowsPath.MatchString(name) {
+		return "", fmt.Errorf("it needs the file %s, which is a path on Windows; put that file beside it and take the folder out of its descriptor, or %s", name, mergeVMDK)
+	}
 	if first, _, _ := strings.Cut(name, "/"); strings.Contains(first, ":") {
 		return "", fmt.Errorf("it refers to %q, which is not a file; flatten it with `qemu-img convert` if you trust it", name)
 	}
@@ -125,7 +166,9 @@ func (n *inspection) admit(image, name string) (string, error) {
 	if !n.mayRead(resolved) {
 		return "", fmt.Errorf("it takes data from the backing file %s; give --follow-backing if you want that in the parcel", name)
 	}
-	n.others = append(n.others, resolved)
+	if !slices.Contains(n.others, resolved) {
+		n.others = append(n.others, resolved)
+	}
 	return name, nil
 }
 
@@ -134,8 +177,8 @@ type checkResult struct {
 	End         int64 `json:"image-end-offset"`
 }
 
-func runCheck(ctx context.Context, path, driver string) (result checkResult, err error) {
-	output, err := qemuImg(ctx, "check", "--output=json", "-f", driver, path)
+func runCheck(ctx context.Context, options string) (result checkResult, err error) {
+	output, err := qemuImg(ctx, "check", "--output=json", "--image-opts", options)
 	if json.Unmarshal(output, &result) != nil || result.Corruptions > 0 {
 		if err == nil {
 			err = errors.New("its tables are wrong")
@@ -147,7 +190,7 @@ func runCheck(ctx context.Context, path, driver string) (result checkResult, err
 
 func checkTables(ctx context.Context, path, driver string) (err error) {
 	if slices.Contains([]Format{QCOW2, VMDK, VDI, VHDX}, Format(driver)) {
-		_, err = runCheck(ctx, path, driver)
+		_, err = runCheck(ctx, imageOptions(path, Format(driver)))
 	}
 	if err == nil && driver == QCOW2.driver() {
 		err = checkQCOW2Tables(path)
@@ -166,10 +209,10 @@ type mapEntry struct {
 
 // mapData returns the ranges that hold data. QEMU reads what lies beyond the
 // end of a cut-off file as zeros, so this is also where that is caught.
-func (n *inspection) mapData(ctx context.Context, driver string) ([]store.Range, error) {
-	output, err := qemuImg(ctx, "map", "--output=json", "-f", driver, n.layers[0])
+func (n *inspection) mapData(ctx context.Context, options string) ([]store.Range, error) {
+	output, err := qemuImg(ctx, "map", "--output=json", "--image-opts", options)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("it is damaged or cut off (%w); copy it again", err)
 	}
 	var entries []mapEntry
 	if err := json.Unmarshal(output, &entries); err != nil {
@@ -202,28 +245,23 @@ func (n *inspection) mapData(ctx context.Context, driver string) ([]store.Range,
 	return ranges, nil
 }
 
+// slack is what an image's file may have beyond its last data.
+const slack = 1 << 20
+
 // fills reports whether the image accounts for the whole file, as one that is
 // only the start of a raw disk does not. It follows mapData.
-func (n *inspection) fills(ctx context.Context, format Format, fileSize int64) bool {
-	const slack = 1 << 20
+func (n *inspection) fills(ctx context.Context, in input, format Format, h header) bool {
 	switch {
 	case format == QCOW2:
-		result, err := runCheck(ctx, n.layers[0], format.driver())
-		return err == nil && fileSize <= result.End+slack/16
+		return !qcow2IsOnlyStart(ctx, in)
 	case format == VHD:
-		return hasFooter(n.layers[0], fileSize)
-	case n.packed || !n.whole:
-		// With no measure of the image, a name that says raw is the better evidence.
-		return bySuffix(n.layers[0]) != Raw
+		return h.footer.fills(in.file, in.size)
+	case !n.packed && n.whole:
+		return in.size <= n.end+slack
+	case bySuffix(in.name) != Raw:
+		return true // these files may have spare room, so only a name that says raw raises a doubt
+	case format == VHDX:
+		return in.size <= vhdxEnd(in.file)+slack
 	}
-	return fileSize <= n.end+slack
-}
-
-func hasFooter(path string, size int64) bool {
-	file, err := os.Open(path)
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	return hasMagic(file, size-512, "conectix")
+	return in.size <= streamEnd(in.file)+slack
 }

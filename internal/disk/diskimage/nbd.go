@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -26,7 +27,18 @@ type served struct {
 	client *nbdclient.Client
 }
 
-func serve(ctx context.Context, path string, format Format, writable bool) (*served, error) {
+// imageOptions names an image to QEMU, for --image-opts. vhds are the layers,
+// counted from the image itself as 0, that are to have the size in their VHD footer.
+func imageOptions(path string, format Format, vhds ...int) string {
+	options := "driver=" + format.driver() + ",file.filename=" + strings.ReplaceAll(path, ",", ",,")
+	for _, depth := range vhds {
+		layer := strings.Repeat("backing.", depth)
+		options += "," + layer + "driver=vpc," + layer + "force_size_calc=current_size"
+	}
+	return options
+}
+
+func serve(ctx context.Context, options string, writable bool) (*served, error) {
 	private, err := os.MkdirTemp("", "transpart-nbd-")
 	if err != nil {
 		return nil, err
@@ -38,7 +50,7 @@ func serve(ctx context.Context, path string, format Format, writable bool) (*ser
 		return nil, err
 	}
 	defer folder.Close()
-	args := []string{"--format", format.driver(), "--socket", "/proc/self/fd/3/socket", path}
+	args := []string{"--socket", "/proc/self/fd/3/socket", "--image-opts", options}
 	if !writable {
 		args = append(args, "--read-only")
 	}

@@ -1,6 +1,7 @@
 package diskimage
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"io"
@@ -16,6 +17,17 @@ type qcow2Header struct {
 	Size                         uint64
 	CryptMethod, L1Size          uint32
 	L1TableOffset                int64
+}
+
+// qcow2IsOnlyStart reports whether a file with qcow2's magic is no such image,
+// or holds more than that. It reads no backing file.
+func qcow2IsOnlyStart(ctx context.Context, in input) bool {
+	var header qcow2Header
+	if readAt(in.file, 0, binary.BigEndian, &header) == nil && header.Version > 3 {
+		return true
+	}
+	result, err := runCheck(ctx, imageOptions(in.path, QCOW2)+",backing=")
+	return err == nil && in.size > result.End+slack/16
 }
 
 // checkQCOW2Tables refuses an image that ends inside its L1 table or an L2

@@ -1,15 +1,13 @@
 package diskimage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
+	"slices"
 	"sort"
-	"strings"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/internal/base/partlist"
@@ -18,154 +16,81 @@ import (
 
 // OpenOptions say how far to trust an image file. The zero value is the safe one.
 type OpenOptions struct {
+	// Format is that of the disk, inside any packing.
 	Format Format
 	// FollowBacking lets the image take data from any file. Otherwise it may
 	// only if its format is stated, by its suffix or here, and only from its own folder.
 	FollowBacking bool
+	// RandomAccess is for a caller that will use Size, ReadAt or Omit. Without
+	// it, a raw disk in an archive or a pipe is read only once, by Import.
+	RandomAccess bool
+	// Progress follows the unpacking that Open itself has to do.
+	Progress store.Progress
 }
 
 // Source is the disk inside an image file. It implements store.Sparse.
+// For a disk that is read only once, the fields are final after Import.
 type Source struct {
 	Format Format
 	Size   int64
 	// Others are the backing files and extents that it reads as well.
 	Others []string
+	// Warnings are sentences about a disk that comes in whole, but may not work. They name no file.
+	Warnings []string
 
-	disk interface {
-		io.ReaderAt
-		io.Closer
-	}
+	disk    io.ReaderAt
+	stream  *stream       // in place of disk
 	data    []store.Range // all that may not be zeros
 	omitted []store.Range // read as zeros
+	closers []io.Closer
 }
 
-// Open opens an image file or a block device. Where the format is in doubt it
-// fails, rather than take one for another.
-func Open(ctx context.Context, path string, options OpenOptions) (*Source, error) {
-	file, size, err := openFile(path)
+// Open opens an image file, a block device, a pipe, or for "-" standard input.
+// Where the format is in doubt it fails, rather than take one for another.
+func Open(ctx context.Context, path string, options OpenOptions) (_ *Source, err error) {
+	options.Format = cmp.Or(options.Format, Auto)
+	s := &Source{}
+	in, err := openInput(ctx, path)
 	if err != nil {
 		return nil, err
 	}
-	stated := options.Format != "" && options.Format != Auto
-	format := options.Format
-	if !stated {
-		format, err = guess(path, file, size)
-	}
-	if err == nil && format != Raw {
-		var source *Source
-		if source, err = openContainer(ctx, path, format, size, stated, options.FollowBacking); err == nil {
-			file.Close()
-			return source, nil
-		}
-	}
-	if !stated && err != nil && bySuffix(path) == Raw && ctx.Err() == nil && !errors.Is(err, errNoTools) {
-		// The name is right, and the signature is something that the guest wrote.
-		err = nil
-	}
-	if err == nil && !stated {
-		err = checkWhole(path, file, size)
-	}
-	source := &Source{Format: Raw, Size: size, disk: file}
-	if err == nil {
-		source.data, err = dataRanges(store.SparseFile{File: file}, size)
+	s.closers = append(s.closers, in.file)
+	if in.size == unknownSize || options.unpacks(in.name, identify(in.file, in.size)) {
+		err = s.openPacked(ctx, in, options)
+	} else {
+		err = s.openFile(ctx, in, options)
 	}
 	if err != nil {
-		file.Close()
+		_ = s.Close()
 		return nil, err
 	}
-	return source, nil
+	return s, nil
 }
 
-func openFile(path string) (*os.File, int64, error) {
-	info, err := os.Stat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil, 0, fmt.Errorf("the image %s does not exist: check the path", path)
-	case err != nil:
-		return nil, 0, fmt.Errorf("cannot read the image: %w", err)
-	case !info.Mode().IsRegular() && !isBlockDevice(info):
-		return nil, 0, fmt.Errorf("%s is not a disk image: give a file or a block device", path)
+// checkTable holds the partition table against the disk's size. Stating the
+// format is the way to take a disk that is known to be short.
+func (s *Source) checkTable(label string, disk io.ReaderAt, stated bool) error {
+	table := partlist.Read(disk)
+	switch short := fmt.Sprintf("it has %d bytes (%s), and its partitions need %d", s.Size, bytesize.Size(s.Size), table.End()); {
+	case table.End() > s.Size && !stated:
+		return fmt.Errorf("the disk in %s is cut off: %s; copy it again, or give --format %s to take it as it is", label, short, s.Format)
+	case table.End() > s.Size:
+		s.warn("The disk is cut off: %s.", short)
+	case table.BackupEnd > s.Size:
+		s.warn("The disk has %d bytes, but was partitioned for %d, so it has lost its backup GPT. Its partitions are whole: if it was shrunk on purpose, run `sgdisk -e` in the guest.",
+			s.Size, table.BackupEnd)
 	}
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, 0, fmt.Errorf("cannot read the image: %w", err)
-	}
-	size, err := file.Seek(0, io.SeekEnd)
-	if err == nil && size == 0 {
-		err = fmt.Errorf("the image %s is empty: copy it again, or make an empty disk with `transpart create`", path)
-	}
-	if err != nil {
-		file.Close()
-		return nil, 0, err
-	}
-	return file, size, nil
-}
-
-func isBlockDevice(info fs.FileInfo) bool {
-	return info.Mode()&(fs.ModeDevice|fs.ModeCharDevice) == fs.ModeDevice
-}
-
-func guess(path string, file *os.File, size int64) (Format, error) {
-	format, err := byContent(path, file, size)
-	if claimed := bySuffix(path); format == Raw && claimed != Raw && claimed != Auto && !looksLikeDisk(file) {
-		if claimed == VMDK {
-			return VMDK, nil // a descriptor need not start with its comment
-		}
-		return Auto, fmt.Errorf("%s is named as a %s image but has no such header: copy it again, or give --format raw if it is a raw disk", path, claimed)
-	}
-	return format, err
-}
-
-// checkWhole refuses a raw disk whose partitions run past its end.
-func checkWhole(path string, disk io.ReaderAt, size int64) error {
-	for _, p := range partlist.Read(disk) {
-		if p.Offset+p.Size > size {
-			return fmt.Errorf("%s is cut off: it has %s, and its partitions need %s; copy it again, or give --format raw to take it as it is",
-				path, bytesize.Size(size), bytesize.Size(p.Offset+p.Size))
-		}
+	if table.SectorSize > 512 {
+		s.warn("The disk is partitioned for %d-byte sectors, and a guest's disk has 512-byte sectors. The guest will not find its partitions, nor boot from them: %s.",
+			table.SectorSize, copyToSmallSectors)
 	}
 	return nil
 }
 
-func openContainer(ctx context.Context, path string, format Format, fileSize int64, stated, anyFile bool) (*Source, error) {
-	claimed := stated || bySuffix(path) == format
-	source, err := inspect(ctx, path, format, fileSize, claimed, anyFile)
-	if err == nil {
-		return source, nil
-	}
-	if claimed {
-		return nil, fmt.Errorf("cannot read %s as %s: %w", path, format, err)
-	}
-	return nil, fmt.Errorf("%s has a %s header, but %w; if it is a raw disk whose guest wrote that header, give --format raw", path, format, err)
-}
+const copyToSmallSectors = "copy the system to a disk with 512-byte sectors, and import that"
 
-func inspect(ctx context.Context, path string, format Format, fileSize int64, claimed, anyFile bool) (*Source, error) {
-	path, err := filepath.Abs(path)
-	if err != nil {
-		return nil, err
-	}
-	folder, err := filepath.EvalSymlinks(filepath.Dir(path))
-	if err != nil {
-		return nil, err
-	}
-	n := inspection{whole: true, mayRead: func(other string) bool {
-		return anyFile || claimed && strings.HasPrefix(other, folder+"/")
-	}}
-	if err := n.follow(ctx, path, format.driver()); err != nil {
-		return nil, err
-	}
-	data, err := n.mapData(ctx, format.driver())
-	if err != nil {
-		return nil, err
-	}
-	if !claimed && !n.fills(ctx, format, fileSize) {
-		return nil, fmt.Errorf("that image takes up only the start of the file; if it is %s all the same, give --format %s", format, format)
-	}
-	disk, err := serve(ctx, path, format, false)
-	if err != nil {
-		return nil, err
-	}
-	return &Source{Format: format, Size: disk.size, Others: n.others, disk: disk, data: data}, nil
+func (s *Source) warn(format string, args ...any) {
+	s.Warnings = append(s.Warnings, fmt.Sprintf(format, args...))
 }
 
 func dataRanges(sparse store.Sparse, size int64) ([]store.Range, error) {
@@ -231,4 +156,9 @@ func (s *Source) Omit(ranges []store.Range) {
 }
 
 // Close closes the image.
-func (s *Source) Close() error { return s.disk.Close() }
+func (s *Source) Close() (err error) {
+	for _, closer := range slices.Backward(s.closers) {
+		err = errors.Join(err, closer.Close())
+	}
+	return err
+}
