@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -23,20 +24,31 @@ func (c Client) Do(ctx context.Context, method, route string, body io.Reader) (i
 	if err != nil {
 		return nil, err
 	}
-	transport := http.Transport{
-		DisableKeepAlives: true,
-		DialContext:       func(ctx context.Context, _, _ string) (net.Conn, error) { return socket.Dial(ctx, string(c)) },
-	}
+	transport := http.Transport{DisableKeepAlives: true, DialContext: c.dial}
 	response, err := transport.RoundTrip(request)
-	if err != nil {
-		return nil, fmt.Errorf("no session answers on %s: %w; give the path that `run` or `attach` was given as --control", c, err)
+	if errors.Is(err, errNoSession) {
+		return nil, err
+	} else if err != nil && ctx.Err() != nil {
+		return nil, fmt.Errorf("no longer waiting for the session on %s: %w", c, err)
+	} else if err != nil {
+		return nil, fmt.Errorf("the session on %s ended before it answered (%w): see what it printed, and with `transpart log` what it saved", c, err)
 	}
 	if response.StatusCode < http.StatusBadRequest {
 		return response.Body, nil
 	}
 	defer response.Body.Close()
 	message, _ := io.ReadAll(io.LimitReader(response.Body, 1<<16))
-	return nil, errors.New(strings.TrimSpace(string(message)))
+	return nil, errors.New(cmp.Or(strings.TrimSpace(string(message)), response.Status))
+}
+
+var errNoSession = errors.New("no session answers")
+
+func (c Client) dial(ctx context.Context, _, _ string) (net.Conn, error) {
+	connection, err := socket.Dial(ctx, string(c))
+	if err != nil {
+		return nil, fmt.Errorf("%w on %s: %w; give the path that `run` or `attach` was given as --control", errNoSession, c, err)
+	}
+	return connection, nil
 }
 
 // Status returns the session's figures.
@@ -55,6 +67,8 @@ func ask[T session.Stats | Result](ctx context.Context, c Client, method, route 
 		return answer, err
 	}
 	defer body.Close()
-	err = json.NewDecoder(body).Decode(&answer)
-	return answer, err
+	if err := json.NewDecoder(body).Decode(&answer); err != nil {
+		return answer, fmt.Errorf("the answer on %s cannot be read (%w): check that it is the control socket of a running session", c, err)
+	}
+	return answer, nil
 }

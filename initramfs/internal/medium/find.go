@@ -21,20 +21,26 @@ var (
 
 const sysBlock = "/sys/class/block"
 
+// root is the folder that has /sys, /dev and /run: empty, except in tests.
+type root string
+
 // Drive is a whole disk for as long as it stays plugged in.
 type Drive struct {
+	root root
 	name string
 	// sequence is the kernel's number for this appearance of the drive. Names are reused.
 	sequence string
 }
 
 // Drives returns the disks that the kernel has now.
-func Drives() []Drive {
+func Drives() []Drive { return root("").drives() }
+
+func (r root) drives() []Drive {
 	var drives []Drive
-	devices, _ := filepath.Glob(sysBlock + "/*/device") // loop and mapped devices have none
+	devices, _ := filepath.Glob(string(r) + sysBlock + "/*/device") // loop and mapped devices have none
 	for _, device := range devices {
-		name := filepath.Base(filepath.Dir(device))
-		if drive := (Drive{name, attribute(name, "diskseq")}); drive.Size() > 0 && attribute(name, "hidden") != "1" {
+		drive := Drive{root: r, name: filepath.Base(filepath.Dir(device))}
+		if drive.sequence = drive.attribute("diskseq"); drive.Size() > 0 && drive.attribute("hidden") != "1" {
 			drives = append(drives, drive)
 		}
 	}
@@ -42,29 +48,34 @@ func Drives() []Drive {
 }
 
 // attribute is empty for a drive that has gone.
-func attribute(name, file string) string {
-	content, _ := os.ReadFile(filepath.Join(sysBlock, name, file))
+func (d Drive) attribute(file string) string {
+	content, _ := os.ReadFile(filepath.Join(string(d.root), sysBlock, d.name, file))
 	return strings.TrimSpace(string(content))
 }
 
+// device is the file for a name in sysfs, which has "!" for "/".
+func (r root) device(name string) string {
+	return string(r) + "/dev/" + strings.ReplaceAll(name, "!", "/")
+}
+
 // Path is the drive's device file.
-func (d Drive) Path() string { return "/dev/" + d.name }
+func (d Drive) Path() string { return d.root.device(d.name) }
 
 // Size is in bytes.
 func (d Drive) Size() int64 {
-	sectors, _ := strconv.ParseInt(attribute(d.name, "size"), 10, 64)
+	sectors, _ := strconv.ParseInt(d.attribute("size"), 10, 64)
 	return sectors * 512
 }
 
 // Present reports whether the drive has stayed plugged in.
-func (d Drive) Present() bool { return d.Size() > 0 && attribute(d.name, "diskseq") == d.sequence }
+func (d Drive) Present() bool { return d.Size() > 0 && d.attribute("diskseq") == d.sequence }
 
 // Partitions returns the device files of the partitions that the kernel found.
 func (d Drive) Partitions() []string {
 	var paths []string
-	files, _ := filepath.Glob(filepath.Join(sysBlock, d.name, "*", "partition"))
+	files, _ := filepath.Glob(filepath.Join(string(d.root), sysBlock, d.name, "*", "partition"))
 	for _, file := range files {
-		paths = append(paths, "/dev/"+filepath.Base(filepath.Dir(file)))
+		paths = append(paths, d.root.device(filepath.Base(filepath.Dir(file))))
 	}
 	return paths
 }
@@ -86,9 +97,9 @@ func (d Drive) table() (*layout.Table, error) {
 }
 
 // find returns the one drive with the given identity.
-func find(identity string) (Drive, error) {
+func (r root) find(identity string) (Drive, error) {
 	var found []Drive
-	for _, drive := range Drives() {
+	for _, drive := range r.drives() {
 		// A drive that cannot be read is somebody else's, or is not ready.
 		if table, err := drive.table(); err == nil && strings.EqualFold(table.Identity().String(), identity) {
 			found = append(found, drive)

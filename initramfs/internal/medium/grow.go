@@ -53,7 +53,7 @@ func (s *Stick) growPartition(grown *layout.Table) error {
 		return err
 	}
 	s.identity = grown.Identity().String()
-	if err := os.WriteFile(identityFile, []byte(s.identity), 0o644); err != nil {
+	if err := os.WriteFile(string(s.root)+identityFile, []byte(s.identity), 0o644); err != nil {
 		return err
 	}
 	partition := unix.BlkpgPartition{Pno: layout.StorePartition, Start: layout.StoreOffset, Length: grown.StoreSize()}

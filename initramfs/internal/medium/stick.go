@@ -40,6 +40,7 @@ func PrepareMounts() error {
 
 // Stick is known by its identity, under whatever name it is plugged in.
 type Stick struct {
+	root     root
 	mutex    sync.Mutex
 	identity string
 	drive    Drive // where it was last found
@@ -47,11 +48,13 @@ type Stick struct {
 }
 
 // New returns the stick whose boot partition had the given GUID at boot.
-func New(identity string) *Stick {
-	if changed, err := os.ReadFile(identityFile); err == nil {
+func New(identity string) *Stick { return root("").stick(identity) }
+
+func (r root) stick(identity string) *Stick {
+	if changed, err := os.ReadFile(string(r) + identityFile); err == nil {
 		identity = string(changed)
 	}
-	return &Stick{identity: identity}
+	return &Stick{root: r, identity: identity}
 }
 
 // Find returns the stick's drive, or ErrAbsent or ErrTwins.
@@ -73,7 +76,7 @@ func (s *Stick) find() (Drive, error) {
 	if s.drive.Present() {
 		return s.drive, nil
 	}
-	drive, err := find(s.identity)
+	drive, err := s.root.find(s.identity)
 	if err == nil {
 		s.drive = drive
 	}

@@ -1,14 +1,14 @@
-// Package network gets an address by DHCP on every wired link, so that the
-// guest's NAT has a way out. The appliance itself listens on nothing.
+// Package network gets an address by DHCP on every wired link. The guest's NAT
+// and a kiosk's store are reached through it, and other PCs reach the appliance:
+// it listens while it waits for a guest that moves, and in a lab's swarm.
 package network
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"log"
+	"maps"
 	"net"
-	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,14 +24,35 @@ const (
 	usualLease   = time.Hour
 )
 
+// system is what is done to the PC and its network.
+type system interface {
+	links() ([]netlink.Link, error)
+	raise(netlink.Link)
+	// obtain renews a lease, or else asks for a new one.
+	obtain(ctx context.Context, link netlink.Link, old *nclient4.Lease) (*nclient4.Lease, error)
+	configure(netlink.Link, settings) error
+	forget(netlink.Link)
+	setNameServers([]net.IP) error
+}
+
+// manager decides what each link needs.
+type manager struct {
+	system
+	mutex       sync.Mutex
+	nameServers map[int][]net.IP // by the link's index
+}
+
 // Run looks after the links that are there and those that come, such as a
 // phone's, until ctx ends.
-func Run(ctx context.Context) {
+func Run(ctx context.Context) { run(ctx, kernel{}) }
+
+func run(ctx context.Context, s system) {
+	m := &manager{system: s, nameServers: map[int][]net.IP{}}
 	var keepers sync.WaitGroup
 	defer keepers.Wait()
 	kept := map[int]context.CancelFunc{}
 	for ctx.Err() == nil {
-		links, err := netlink.LinkList()
+		links, err := m.links()
 		if err != nil {
 			log.Printf("listing network links: %v", err)
 		}
@@ -39,13 +60,13 @@ func Run(ctx context.Context) {
 		for _, link := range links {
 			state := link.Attrs()
 			if state.Flags&net.FlagUp == 0 {
-				_ = netlink.LinkSetUp(link) // one that lacks its firmware stays down
+				m.raise(link)
 			}
 			connected[state.Index] = state.RawFlags&unix.IFF_RUNNING != 0 && state.Flags&net.FlagLoopback == 0
 			if connected[state.Index] && kept[state.Index] == nil {
 				linkCtx, stop := context.WithCancel(ctx)
 				kept[state.Index] = stop
-				keepers.Go(func() { keep(linkCtx, link) })
+				keepers.Go(func() { m.keep(linkCtx, link) })
 			}
 		}
 		for index, stop := range kept {
@@ -66,18 +87,22 @@ func pause(ctx context.Context, length time.Duration) {
 }
 
 // keep holds a lease for as long as the cable is in.
-func keep(ctx context.Context, link netlink.Link) {
-	defer forget(link, nil)
+func (m *manager) keep(ctx context.Context, link netlink.Link) {
+	defer m.forget(link)
+	defer m.resolveWith(link, nil)
 	var lease *nclient4.Lease
 	for failing := false; ctx.Err() == nil; {
 		var err error
-		if lease, err = obtain(ctx, link.Attrs().Name, lease); err == nil {
-			err = configure(link, lease.ACK)
+		var leased settings
+		if lease, err = m.obtain(ctx, link, lease); err == nil {
+			leased = settingsOf(lease.ACK)
+			m.resolveWith(link, leased.nameServers)
+			err = m.configure(link, leased)
 		}
 		if err == nil {
 			log.Printf("%s is connected", link.Attrs().Name)
 			failing = false
-			pause(ctx, max(retryPause, lease.ACK.IPAddressLeaseTime(usualLease)/2))
+			pause(ctx, max(retryPause, leased.lifetime/2))
 			continue
 		}
 		if !failing {
@@ -88,51 +113,40 @@ func keep(ctx context.Context, link netlink.Link) {
 	}
 }
 
-// obtain renews a lease, or else asks for a new one.
-func obtain(ctx context.Context, name string, old *nclient4.Lease) (*nclient4.Lease, error) {
-	client, err := nclient4.New(name)
-	if err != nil {
-		return nil, err
+// resolveWith sets a link's name servers. Those of all links are listed, in
+// the order of their routes, so that names still resolve when one link goes.
+func (m *manager) resolveWith(link netlink.Link, servers []net.IP) {
+	m.mutex.Lock()
+	defer m.mutex.Unlock()
+	m.nameServers[link.Attrs().Index] = servers
+	var all []net.IP
+	for _, index := range slices.Backward(slices.Sorted(maps.Keys(m.nameServers))) {
+		all = append(all, m.nameServers[index]...)
 	}
-	defer client.Close()
-	if old != nil {
-		if lease, err := client.Renew(ctx, old); err == nil {
-			return lease, nil
-		}
+	if err := m.setNameServers(all); err != nil {
+		log.Printf("setting the name servers: %v", err)
 	}
-	return client.Request(ctx)
 }
 
-func configure(link netlink.Link, ack *dhcpv4.DHCPv4) error {
-	mask := ack.SubnetMask()
-	if mask == nil {
-		mask = ack.YourIPAddr.DefaultMask()
-	}
-	forget(link, ack.YourIPAddr)
-	// The kernel drops the address when the lease runs out.
-	seconds := int(ack.IPAddressLeaseTime(usualLease).Seconds())
-	err := netlink.AddrReplace(link, &netlink.Addr{IPNet: &net.IPNet{IP: ack.YourIPAddr, Mask: mask}, ValidLft: seconds, PreferedLft: seconds})
-	if routers := ack.Router(); len(routers) > 0 {
-		// Of two links, the one that was plugged in last has the lower metric.
-		index := link.Attrs().Index
-		err = errors.Join(err, netlink.RouteReplace(&netlink.Route{LinkIndex: index, Gw: routers[0], Priority: 1<<16 - index, Flags: int(netlink.FLAG_ONLINK)}))
-	}
-	var servers []byte
-	for _, server := range ack.DNS() {
-		servers = fmt.Appendf(servers, "nameserver %s\n", server)
-	}
-	if len(servers) > 0 {
-		err = errors.Join(err, os.WriteFile("/etc/resolv.conf", servers, 0o644))
-	}
-	return err
+// settings are what a lease says, with the usual values where it is silent.
+type settings struct {
+	address     net.IPNet
+	lifetime    time.Duration
+	router      net.IP // nil if there is none
+	nameServers []net.IP
 }
 
-// forget removes the link's addresses but one, and their routes with them.
-func forget(link netlink.Link, except net.IP) {
-	addresses, _ := netlink.AddrList(link, netlink.FAMILY_V4) // the link may have gone
-	for _, address := range addresses {
-		if !address.IP.Equal(except) {
-			_ = netlink.AddrDel(link, &address)
-		}
+func settingsOf(ack *dhcpv4.DHCPv4) settings {
+	s := settings{
+		address:  net.IPNet{IP: ack.YourIPAddr, Mask: ack.SubnetMask()},
+		lifetime: ack.IPAddressLeaseTime(usualLease), nameServers: slices.DeleteFunc(ack.DNS(), net.IP.IsUnspecified),
 	}
+	if s.address.Mask == nil {
+		s.address.Mask = ack.YourIPAddr.DefaultMask()
+	}
+	// Some servers fill a field that was left empty with zeros.
+	if routers := slices.DeleteFunc(ack.Router(), net.IP.IsUnspecified); len(routers) > 0 {
+		s.router = routers[0]
+	}
+	return s
 }
