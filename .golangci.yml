@@ -40,5 +40,9 @@ linters:
             - pkg: github.com/transpart/transpart/image
   exclusions:
     presets: [std-error-handling]
+    rules:
+      # These names are deprecated only for other modules.
+      - linters: [staticcheck]
+        text: "SA1019.*meant only for this module"
 formatters:
   enable: [gofmt]

@@ -82,6 +82,8 @@ func (s *Session) Store() *store.Store { return s.store }
 func (s *Session) Writer() *store.Writer { return s.writer }
 
 // Disk is for the other packages of isr. It is nil before Serve or Arrive.
+//
+// Deprecated: It exposes an internal type, and is meant only for this module.
 func (s *Session) Disk() *live.Disk { return s.disk.Load() }
 
 // Amend sets a function that brings the rest of the state up to date for each

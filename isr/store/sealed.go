@@ -60,6 +60,8 @@ func (r *blobReader) readSource(ctx context.Context, s *Store, source sealed.Sou
 }
 
 // Sealed is for the other packages of isr.
+//
+// Deprecated: It exposes an internal type, and is meant only for this module.
 func (s *Store) Sealed() sealed.Store { return sealedStore{s} }
 
 type sealedStore struct{ store *Store }
@@ -115,6 +117,8 @@ func (s sealedStore) Near(k sealed.Key) bool {
 // Keys is for the other packages of isr. It returns the keys of the given
 // chunks, which may be outside the image or zeros, and of the nodes that lead to
 // them. It loads those nodes a level at a time, and so in few reads.
+//
+// Deprecated: It exposes an internal type, and is meant only for this module.
 func (m *Map) Keys(ctx context.Context, chunks []int64) (nodes, data []sealed.Key, err error) {
 	end := m.store.chunks(m.image)
 	chunks = slices.DeleteFunc(slices.Clone(chunks), func(chunk int64) bool { return chunk < 0 || chunk >= end })

@@ -38,6 +38,8 @@ type Options struct {
 	CheapKey bool
 	// Via lets packages of this module put something between the store and
 	// its location, such as a swarm or a simulated drive.
+	//
+	// Deprecated: It exposes an internal type, and is meant only for this module.
 	Via func(backend.Backend) backend.Backend
 }
 
