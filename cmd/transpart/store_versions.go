@@ -7,12 +7,10 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"time"
 
 	"golang.org/x/term"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
-	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/store"
 )
 
@@ -130,45 +128,4 @@ func agrees(ctx context.Context, question string) bool {
 	case <-ctx.Done():
 		return false
 	}
-}
-
-type pruneCommand struct {
-	storeFlags
-	Keep  *int           `placeholder:"N" help:"Keep only the newest N versions of each parcel. Without this no version is deleted."`
-	Grace *time.Duration `placeholder:"TIME" help:"Keep the chunks of deleted versions this long, for PCs that read them over the network. The default is 24h for a store that is remote, is being served or has a reading key, and else 0."`
-	Name  parcelName     `arg:"" optional:"" name:"NAME" help:"Apply --keep to this parcel only."`
-}
-
-func (c *pruneCommand) Run(ctx context.Context) error {
-	options := store.PruneOptions{Name: string(c.Name), Grace: c.Grace}
-	if c.Keep != nil {
-		if options.Keep = *c.Keep; options.Keep < 1 {
-			return usageError{errors.New("--keep must be at least 1: to delete a whole parcel, use `transpart remove`")}
-		}
-	}
-	if c.Grace != nil && *c.Grace < 0 {
-		return usageError{errors.New("--grace cannot be negative: give 0, or a time such as 24h")}
-	}
-	return c.use(ctx, func(s *store.Store) error { return prune(ctx, s, options) })
-}
-
-func prune(ctx context.Context, s *store.Store, options store.PruneOptions) error {
-	bar := progress.New("Repacking")
-	options.Progress = bar.Set
-	result, err := s.Prune(ctx, options)
-	if bar.Done(); err != nil {
-		return err
-	}
-	for _, ref := range result.Removed {
-		fmt.Printf("Removed %v.\n", ref)
-	}
-	fmt.Printf("Freed %v.\n", bytesize.Size(result.Freed))
-	switch {
-	case !result.RetainedUntil.IsZero():
-		fmt.Fprintf(os.Stderr, "PCs may still be reading the removed versions, so their chunks stay. Prune again after %s, or with --grace 0.\n",
-			result.RetainedUntil.Local().Format(timeInTables))
-	case result.Retained > 0:
-		fmt.Fprintln(os.Stderr, "Another command is reading a removed version, so its chunks stay. Prune again when that has ended.")
-	}
-	return nil
 }

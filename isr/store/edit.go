@@ -13,7 +13,11 @@ var ErrSuspended = errors.New("suspended")
 
 // derive adds a version to the parcel name, made from the version from.
 func (s *Store) derive(ctx context.Context, name string, from Ref, add func(*Writer, Version) (Version, error)) (Version, error) {
-	if _, err := s.findVersion(ctx, from); err != nil {
+	found, err := s.findVersion(ctx, from)
+	if err == nil && found.Cause == Recovered && from.Name != name {
+		err = s.enterCheckpoint(ctx, from.Name)
+	}
+	if err != nil {
 		return Version{}, err
 	}
 	w, err := s.Lock(ctx, name)
@@ -26,6 +30,18 @@ func (s *Store) derive(ctx context.Context, name string, from Ref, add func(*Wri
 		return Version{}, err
 	}
 	return add(w, source)
+}
+
+// enterCheckpoint makes a dead writer's checkpoint a version. Until then its
+// chunks are that writer's to delete, should it turn out to be only asleep.
+func (s *Store) enterCheckpoint(ctx context.Context, name string) error {
+	w, err := s.Lock(ctx, name)
+	if errors.Is(err, ErrLocked) {
+		return nil // its holder has done so
+	} else if err != nil {
+		return err
+	}
+	return w.Close()
 }
 
 // Rollback adds a version that equals an earlier one. It deletes none.
@@ -69,6 +85,7 @@ func (s *Store) Resize(ctx context.Context, name string, dropMemory bool, choose
 // Remove deletes one version, or with Version 0 the whole parcel. Parcels that
 // were derived from it stay whole. Its room is freed by the next Prune.
 func (s *Store) Remove(ctx context.Context, ref Ref) error {
+	defer s.beginFreeing()()
 	_, err := s.derive(ctx, ref.Name, ref, func(w *Writer, _ Version) (Version, error) {
 		return Version{}, w.edit(ctx, func(v *view, p *parcel) error {
 			v.head.retire(ref.Name, s.defaultGrace(), func(version Version) bool { return ref.Version == 0 || version.Number == ref.Version })

@@ -24,6 +24,8 @@ var (
 	// ErrConflict means that someone else wrote while the lock was lost, as
 	// when a stick is pulled, used on another PC and put back.
 	ErrConflict = errors.New("changed by someone else meanwhile")
+	// ErrCollected means that a state names chunks which are gone. Putting them again helps.
+	ErrCollected = errors.New("has been collected since")
 	// ErrFull wraps ENOSPC.
 	ErrFull = fmt.Errorf("the store is full (%w): free space with `transpart prune --keep N` or `transpart remove`, delete other files beside it, or use a larger drive", syscall.ENOSPC)
 )

@@ -118,13 +118,21 @@ func (h *head) objects() map[string]bool {
 
 // states returns all whose chunks must be kept.
 func (h *head) states() []State {
+	states := h.sharedStates()
+	for _, p := range h.Parcels {
+		if p.Checkpoint != nil {
+			states = append(states, p.Checkpoint.State)
+		}
+	}
+	return states
+}
+
+// sharedStates returns those whose chunks every parcel may rely on.
+func (h *head) sharedStates() []State {
 	var states []State
 	for _, p := range h.Parcels {
 		for _, v := range p.Versions {
 			states = append(states, v.State)
-		}
-		if p.Checkpoint != nil {
-			states = append(states, p.Checkpoint.State)
 		}
 	}
 	for _, r := range h.Retained {

@@ -25,7 +25,8 @@ const (
 	remoteRequests = 4
 )
 
-// Has reports whether the store holds a chunk. It does no I/O.
+// Has reports whether the store holds a chunk. It does no I/O. Whoever means to
+// name the chunk in a state must ask Writer.Has instead.
 func (s *Store) Has(h Hash) bool {
 	if h.IsZero() {
 		return true

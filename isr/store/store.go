@@ -49,7 +49,8 @@ type Store struct {
 	location  string
 	backend   backend.Backend
 	traits    backend.Traits
-	removable bool // the medium may be pulled and put back
+	dir       string // of a store that is not remote
+	removable bool   // the medium may be pulled and put back
 	close     func() error
 	keys      *keyring.Keys
 	keyFile   atomic.Pointer[keyring.File]
@@ -64,6 +65,7 @@ type Store struct {
 	near       atomic.Pointer[Store]
 	sources    sources
 
+	freeing                 atomic.Int64 // calls of Prune and Remove that are running
 	bytesRead, bytesWritten atomic.Int64
 }
 
@@ -75,6 +77,7 @@ func Open(ctx context.Context, location string, options Options) (*Store, error)
 		return nil, err
 	}
 	s := &Store{location: backend.Redact(location), backend: medium, refreshing: newTurn(), updating: newTurn(), index: newIndex()}
+	s.dir = medium.Dir
 	s.sources.server, _ = medium.Backend.(*backend.Web)
 	if options.Via != nil {
 		s.backend = options.Via(medium)
@@ -236,21 +239,6 @@ func (s *Store) remounted() bool {
 
 // Remote reports whether the store is behind a URL.
 func (s *Store) Remote() bool { return s.traits.Remote }
-
-// Free returns the room that is left for chunks, if the medium tells.
-func (s *Store) Free() (bytes int64, known bool) {
-	bytes, known = s.backend.Free()
-	return max(0, bytes-s.headroom(bytes)), known
-}
-
-// headroom is kept free so that a full store can still be pruned: room for the
-// head and some index, and on all but a tiny medium for one pack.
-func (s *Store) headroom(free int64) int64 {
-	return s.headSpace() + 512<<10 + min(packTarget, (free+s.index.listedBytes.Load())/8)
-}
-
-// headSpace is what one update of the head and the index may need.
-func (s *Store) headSpace() int64 { return 2*segmentTarget + 3*int64(len(s.view.Load().stored)) }
 
 // Traffic returns the bytes moved from and to the medium since Open.
 func (s *Store) Traffic() (read, written int64) { return s.bytesRead.Load(), s.bytesWritten.Load() }

@@ -62,7 +62,7 @@ func (s *Store) Transfer(ctx context.Context, ref Ref, to *Store, options Transf
 		if common < len(source.Lineage) && common < len(target.Lineage) {
 			// The name follows from where the histories part, so later transfers find it again.
 			w.Close()
-			result = TransferResult{Name: fmt.Sprintf("%s.diverged-%.6s", ref.Name, source.Lineage[common]), Diverged: true, Common: common}
+			result = TransferResult{Name: divergedName(ref.Name, source.Lineage[common]), Diverged: true, Common: common}
 			for tried[result.Name] {
 				result.Name += "+"
 			}

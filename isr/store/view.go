@@ -204,7 +204,7 @@ func (s *Store) publish(ctx context.Context, current, next *view) (err error) {
 	if next.stored, err = s.sealHead(next.head); err != nil {
 		return err
 	}
-	if err := s.swap(ctx, backend.Head, current.stored, next.stored); err != nil {
+	if err := s.swapHead(ctx, current.stored, next.stored); err != nil {
 		return err
 	}
 	// From here on the change is a fact, and giving up would only hide it.

@@ -5,9 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -18,14 +16,17 @@ var errClosed = errors.New("the writer is closed")
 // called concurrently; Checkpoint and Commit hold up the others while they run.
 type Writer struct {
 	store   *Store
-	name    string
 	packer  *packer
 	reserve atomic.Int64
+	unlock  atomic.Pointer[func()]
 	close   func()
 
 	mu      sync.RWMutex // held for writing by whatever writes the head
-	token   string       // starts every stamp of this writer
-	stamp   string       // the parcel's, when it was locked
+	name    string
+	token   string  // starts every stamp of this writer
+	stamp   string  // the last that others gave the parcel, as far as it has been accepted
+	known   []State // the parcel's latest, and those offered since without an answer
+	durable func()
 	sweeps  int64
 	parent  *Ref
 	garbage garbagePolicy
@@ -43,9 +44,10 @@ func (s *Store) Lock(ctx context.Context, name string) (*Writer, error) {
 		return nil, err
 	}
 	w := &Writer{store: s, name: name, packer: newPacker(s), token: rand.Text()[:12], garbage: garbagePolicy{tolerated: toleratedWaste}}
+	w.unlock.Store(&unlock)
 	w.close = sync.OnceFunc(func() {
 		w.packer.close()
-		unlock()
+		(*w.unlock.Load())()
 	})
 	if err := w.begin(ctx); err != nil {
 		w.close()
@@ -70,6 +72,7 @@ func (w *Writer) begin(ctx context.Context) error {
 		}
 		unfinished := p.Checkpoint != nil
 		v.head.recover(w.name)
+		w.known = []State{p.latest().State}
 		if w.stamp, w.parent = p.Stamp, p.latest().Parent; !unfinished {
 			return errUnchanged
 		}
@@ -91,8 +94,8 @@ func (w *Writer) edit(ctx context.Context, change func(*view, *parcel) error) er
 			p = &parcel{}
 			v.head.Parcels[w.name] = p
 		}
-		if p.Stamp != w.stamp && !strings.HasPrefix(p.Stamp, w.token) {
-			return fmt.Errorf("parcel %s was %w, so this session cannot save over it: copy out what you need, then start again", w.name, ErrConflict)
+		if err := w.checkUnchanged(p); err != nil {
+			return err
 		}
 		if err := w.checkUnlisted(ctx, v); err != nil {
 			return err
@@ -106,46 +109,6 @@ func (w *Writer) edit(ctx context.Context, change func(*view, *parcel) error) er
 	})
 }
 
-// checkUnlisted fails if a pack that the writer is about to name may be gone.
-// While a stick was away it may have been swept; and what came back may be a
-// copy of it, which has the same identity but not the latest packs.
-func (w *Writer) checkUnlisted(ctx context.Context, v *view) error {
-	s := w.store
-	unlisted := func(p *pack) bool { return p.writer == w.packer && !p.listed }
-	swept := v.head.Sweeps != w.sweeps
-	w.sweeps = v.head.Sweeps
-	gone := s.index.selectPacks(unlisted)
-	if !swept {
-		var err error
-		if gone, err = s.missing(ctx, gone); err != nil {
-			return err
-		}
-		if slices.ContainsFunc(gone, func(p *pack) bool { return p.offered }) {
-			return fmt.Errorf("%s lacks what this session has saved, so it is another copy of the store: put back the drive that was there", s.location)
-		}
-	}
-	if len(gone) == 0 {
-		return nil
-	}
-	s.tidy(w.packer.disown(gone))
-	return errors.New("the store was pruned or exchanged while this writer had lost its lock, and what it had not yet saved is gone from there: try again")
-}
-
-// missing returns those of the written packs that a removable medium does not have.
-func (s *Store) missing(ctx context.Context, packs []*pack) (gone []*pack, err error) {
-	if !s.removable {
-		return nil, nil
-	}
-	for _, p := range packs {
-		if err := s.readAt(ctx, p.name(), make([]byte, 1), 0); errors.Is(err, fs.ErrNotExist) {
-			gone = append(gone, p)
-		} else if err != nil && !isLoss(err) {
-			return nil, err
-		}
-	}
-	return gone, nil
-}
-
 // Put stores a chunk and returns its hash. A short one is padded with zeros.
 // The chunk can be read at once, and is safe after the next Checkpoint or
 // Commit that names it. Put blocks while the medium lags behind.
@@ -156,6 +119,19 @@ func (w *Writer) Put(ctx context.Context, chunk []byte) (Hash, error) {
 	w.mu.RLock()
 	defer w.mu.RUnlock()
 	return w.packer.put(ctx, w.store.padded(chunk), w.reserve.Load())
+}
+
+// Has reports whether a state may name a chunk without a Put. Unlike Store.Has,
+// it leaves out those of other parcels' checkpoints, which may go at any moment.
+func (w *Writer) Has(h Hash) bool { return w.packer.has(h) }
+
+// OnDurable sets a function that Checkpoint and Commit call once their state is
+// safe, before they delete what only the state before it needs. Whoever reads
+// that one must change over in it. It must not use the writer.
+func (w *Writer) OnDurable(durable func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.durable = durable
 }
 
 // Reserve keeps room on the medium that Put may not use: it returns ErrFull
@@ -254,13 +230,18 @@ func (w *Writer) save(ctx context.Context, state State, final bool, record recor
 			return err
 		}
 		w.packer.offer(packs)
+		w.known = append(w.known, state.detached())
 		return record(v, p, packs, plan.dead)
 	})
 	if err != nil {
 		return nil, err
 	}
+	if w.known = []State{state.detached()}; w.durable != nil {
+		w.durable()
+	}
 	w.garbage.saved(taken, plan)
 	w.discard(plan.dead)
+	w.store.keepBallast()
 	return plan.sparse, nil
 }
 
@@ -271,9 +252,9 @@ func (w *Writer) checkComplete(ctx context.Context, v *view, p *parcel, state St
 	if p.Checkpoint != nil {
 		before = p.Checkpoint.State
 	}
-	saved := v.head.states()
+	saved := append(v.head.sharedStates(), before)
 	missing := func(t subtree) error {
-		return fmt.Errorf("cannot save %s: the data at byte %d was never put, or has been collected since", w.name, t.first*w.store.chunkSize)
+		return fmt.Errorf("cannot save %s: the data at byte %d was never put, or %w", w.name, t.first*w.store.chunkSize, ErrCollected)
 	}
 	for i, image := range state.images() {
 		if slices.ContainsFunc(saved, func(s State) bool { return s.images()[i] == image }) {

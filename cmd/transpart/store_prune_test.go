@@ -1,0 +1,64 @@
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
+)
+
+func TestADryRunShowsWhatWouldGo(t *testing.T) {
+	s := newStoreTest(t)
+	for seed := range byte(3) {
+		s.Import("work", incompressible(seed, 2<<20))
+	}
+	before, _ := s.listing()
+	foreseen := s.Run("prune", "--keep", "1", "--dry-run")
+	s.says(foreseen, "Would remove work@1. It is from 20", "Would remove work@2.", "imported", "Would free about 4 MiB")
+	if after, _ := s.listing(); after != before || strings.Contains(foreseen, "work@3") {
+		t.Errorf("it said:\n%s\nand the store changed from:\n%s\nto:\n%s", foreseen, before, after)
+	}
+	s.says(s.Run("prune", "--keep", "1"), "Removed work@1. It is from 20", "Removed work@2.", "Freed 4 MiB")
+}
+
+func TestRoomIsFreedWhereThereIsNone(t *testing.T) {
+	first := incompressible(1, 8<<20)
+	interleaved := slices.Clone(first) // no pack of the first version is wholly dead
+	for offset := 0; offset < len(first); offset += 128 << 10 {
+		interleaved[offset]++
+	}
+	for name, c := range map[string]struct {
+		second  []byte
+		ballast bool
+		command []string
+	}{
+		"repacking":              {interleaved, true, []string{"prune", "--keep", "1"}},
+		"prune without ballast":  {incompressible(2, 8<<20), false, []string{"prune", "--keep", "1"}},
+		"remove without ballast": {incompressible(2, 8<<20), false, []string{"remove", "work@1"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			drive := testenv.SmallFilesystem(t, 64<<20)
+			s := storeTest{testcli.New(t, filepath.Join(drive, "store")), t, drive}
+			s.Import("work", first)
+			s.Import("work", c.second)
+			if !c.ballast {
+				s.check(os.Remove(filepath.Join(s.Path, "ballast")))
+			}
+			testenv.Fill(t, drive)
+			s.says(s.Run(c.command[0], c.command[1:]...), "Removed work@1.", "Freed")
+			s.Run("verify")
+			s.holds("work", c.second)
+			var room unix.Statfs_t
+			if s.check(unix.Statfs(drive, &room)); int64(room.Bavail)*room.Bsize < 3<<20 {
+				t.Errorf("%d blocks are free", room.Bavail)
+			}
+		})
+	}
+}
