@@ -62,7 +62,7 @@ func (c *receiveCommand) Run(ctx context.Context) (err error) {
 		defer seat.close()
 		to.Machine = seat.config
 	}
-	if to.Store, err = c.open(ctx, true); err != nil {
+	if to.Store, err = c.openPatiently(ctx, true); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, to.Store.Close()) }()

@@ -122,6 +122,18 @@ func TestPausedGuestSuspendsAfterAFailedSave(t *testing.T) {
 	}
 }
 
+func TestDiskIsSavedThoughTheDevicesCannotBe(t *testing.T) {
+	ctx, g := t.Context(), started(t, blankParcel(t, smallest))
+	ok(t, g.session.Disk().Write(ctx, []byte(markText), 0))
+	// QEMU gives its devices only once until the guest has run again.
+	devices, err := fileInRAM("devices", nil)
+	ok(t, errors.Join(err, g.freeze(ctx, devices)))
+	defer devices.Close()
+	if v, err := g.SaveDisk(ctx); err != nil || v.Suspended != nil || v.Disk.Root.IsZero() {
+		t.Errorf("saving the disk alone gave %+v, %v", v, err)
+	}
+}
+
 func TestGuestMovesOrStays(t *testing.T) {
 	ctx := t.Context()
 	hardware := store.Machine{Memory: 2 * MinMemory, CPUs: 1, Firmware: store.UEFI}

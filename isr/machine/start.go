@@ -72,7 +72,9 @@ func (g *Guest) serve(ctx context.Context, cache session.Cache) (err error) {
 		start = session.Resume
 	}
 	err = g.session.Serve(ctx, cache, g.diskSocket(), start)
-	g.serving = err == nil
+	if g.serving = err == nil; g.serving {
+		g.session.Disk().PromiseNothing()
+	}
 	return err
 }
 

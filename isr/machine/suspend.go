@@ -45,11 +45,14 @@ func (g *Guest) save(ctx context.Context, withMemory bool) (store.Version, error
 	if g.session.Writer() == nil {
 		return g.session.Version(), nil
 	}
-	devices, err := fileInRAM("devices", nil)
-	if err != nil {
-		return store.Version{}, err
+	var devices *os.File
+	if withMemory {
+		var err error
+		if devices, err = fileInRAM("devices", nil); err != nil {
+			return store.Version{}, err
+		}
+		defer devices.Close()
 	}
-	defer devices.Close()
 
 	cause := store.Suspend
 	switch err := g.freeze(ctx, devices); {
@@ -71,7 +74,11 @@ func (g *Guest) save(ctx context.Context, withMemory bool) (store.Version, error
 }
 
 // freeze stops the guest, so that its disk, its memory and the state that goes to devices are of one instant.
+// Without devices it asks no more of QEMU than to stop: they may be why a suspend has failed.
 func (g *Guest) freeze(ctx context.Context, devices *os.File) error {
+	if devices == nil {
+		return g.qemu.Pause(ctx)
+	}
 	if err := g.unplugAll(ctx); err != nil {
 		return err
 	}

@@ -149,7 +149,7 @@ func (in *intake) answerOffers(payload []byte) error {
 	}
 	taken := make([]byte, len(offers))
 	for i, o := range offers {
-		if o.hash != (store.Hash{}) && st.Has(o.hash) {
+		if o.hash != (store.Hash{}) && in.Session.Writer().Has(o.hash) {
 			taken[i], in.shared = 1, append(in.shared, store.Change{Chunk: o.chunk, Hash: o.hash})
 		}
 	}

@@ -2,6 +2,7 @@ package migrate
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -110,6 +111,40 @@ func TestSharedChunksAndZerosAreNotSent(t *testing.T) {
 	}
 	// Once migrate has returned, the source is not needed.
 	receiver.Kill()
+	wantSame(t, "the disk", there.Export(parcel), disk)
+}
+
+func TestChunksOfAnotherParcelsCheckpointAreNotReliedOn(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"pre", "post", "hybrid"} {
+		disk, there := noise(5, 2*mib), newStore(t)
+		there.Import("another", make([]byte, mib))
+		killed := there.Attach("--durability", "flush", "another")
+		client := killed.Dial()
+		must(t, errors.Join(client.Write(disk[:64<<10], 0), client.Flush()))
+		killed.Kill()
+
+		_, source := attachNew(t, disk)
+		receiver, address := receive(there, true)
+		startMigrate(t, source, address, "--mode", mode).exits(0)
+		copy(disk[mib:], "written after the move")
+		must(t, receiver.Dial().Write(disk[mib:][:512], mib))
+		receiver.Stop()
+		wantSame(t, "the disk", there.Export(parcel), disk)
+	}
+}
+
+func TestTheReceiverWaitsForItsDrive(t *testing.T) {
+	t.Parallel()
+	disk, there := noise(6, mib), newStore(t)
+	_, source := attachNew(t, disk)
+	receiver, address := receive(there, true)
+	startMigrate(t, source, address).exits(0)
+	copy(disk, "written without the drive")
+	must(t, errors.Join(os.Rename(there.Path, there.Path+".away"), receiver.Dial().Write(disk[:512], 0), receiver.Process.Signal(syscall.SIGTERM)))
+	awaitOutput(receiver, "Put the drive back")
+	must(t, os.Rename(there.Path+".away", there.Path))
+	receiver.Wait()
 	wantSame(t, "the disk", there.Export(parcel), disk)
 }
 

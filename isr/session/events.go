@@ -7,6 +7,7 @@ import (
 
 	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/isr/internal/live"
+	"github.com/transpart/transpart/isr/store"
 )
 
 // Event is news from the background, with a message for the user.
@@ -66,6 +67,12 @@ func (s *Session) observer() live.Observer {
 				s.notices.send(Event{Warning, fmt.Sprintf("The guest writes faster than the store: checkpoints lag by %v, and %v is not yet saved.",
 					took.Round(time.Second), bytesize.Size(unsaved))})
 			}
+		},
+		Diverged: func(name string) {
+			version := s.Version()
+			s.version.Store(&store.Version{Name: name, State: version.State})
+			s.notices.send(Event{Warning, fmt.Sprintf("Someone else changed %s while this session was cut off from the store. "+
+				"Theirs stays as it is, and this session's work is saved as the parcel %s.", version.Name, name)})
 		},
 		NearlyFull: func(room int64) {
 			s.notices.send(Event{NearlyFull, fmt.Sprintf("The store is nearly full: it has room for %v of changes. "+

@@ -15,8 +15,6 @@ import (
 	"syscall"
 	"testing"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/transpart/transpart/internal/testing/testcli"
 	"github.com/transpart/transpart/internal/testing/testenv"
 )
@@ -187,10 +185,7 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestAFullStoreRefusesWritesAndSavesTheRest(t *testing.T) {
-	dir := t.TempDir()
-	must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=40m"))
-	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
-	s := testcli.New(t, filepath.Join(dir, "store"))
+	s := testcli.New(t, filepath.Join(testenv.SmallFilesystem(t, 40*mib), "store"))
 	want, data := make([]byte, 64*mib), noise(5, 64*mib)
 	s.Import("disk", want)
 	a := s.Attach("disk")

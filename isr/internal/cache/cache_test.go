@@ -119,7 +119,8 @@ func (s *saver) finish(ctx context.Context, snapshot *Snapshot) error {
 		copy(next.chunk(chunk), data)
 		return nil
 	})
-	snapshot.Commit(next)
+	s.cache.Rebase(next)
+	snapshot.Commit()
 	s.base = next
 	return err
 }

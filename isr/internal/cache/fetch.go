@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 	"sync/atomic"
-	"syscall"
 )
 
 // mapRegion makes present the region's chunks that are zeros in the Base.
@@ -178,7 +177,7 @@ func (c *Cache) install(r *region, chunk int64, data []byte) (current []byte, er
 		}
 	}
 	switch {
-	case errors.Is(err, syscall.ENOSPC):
+	case isFull(err):
 		c.shrink()
 	case err != nil:
 		return nil, fileError{err}

@@ -3,6 +3,7 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"golang.org/x/sys/unix"
@@ -42,6 +43,18 @@ func newSparseFile(dir string, size int64) (sparseFile, error) {
 	return f, nil
 }
 
+func newFileInRAM(size int64) (sparseFile, error) {
+	fd, err := unix.MemfdCreate("cache", unix.MFD_CLOEXEC)
+	if err != nil {
+		return sparseFile{}, os.NewSyscallError("memfd_create", err)
+	}
+	f := sparseFile{File: os.NewFile(uintptr(fd), "cache"), fd: fd}
+	if err := f.Truncate(size); err != nil {
+		return sparseFile{}, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
 // punch turns a span into zeros that take no room.
 func (f sparseFile) punch(s span) error {
 	for {
@@ -71,10 +84,33 @@ func (f sparseFile) tryRead(p []byte, offset int64) bool {
 	return err == nil && n == len(p)
 }
 
-func (f sparseFile) freeBytes() (int64, error) {
+// copyTo copies all but the holes.
+func (f sparseFile) copyTo(to sparseFile) error {
+	for end := int64(0); ; {
+		start, err := f.Seek(end, unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			return nil
+		} else if err == nil {
+			end, err = f.Seek(start, unix.SEEK_HOLE)
+		}
+		if err == nil {
+			_, err = io.Copy(io.NewOffsetWriter(to, start), io.NewSectionReader(f, start, end-start))
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// become makes f's descriptor stand for another file.
+func (f sparseFile) become(other sparseFile) error {
+	return os.NewSyscallError("dup3", unix.Dup3(other.fd, f.fd, unix.O_CLOEXEC))
+}
+
+func freeBytes(dir string) (int64, error) {
 	var fs unix.Statfs_t
-	if err := unix.Fstatfs(f.fd, &fs); err != nil {
-		return 0, os.NewSyscallError("fstatfs", err)
+	if err := unix.Statfs(dir, &fs); err != nil {
+		return 0, os.NewSyscallError("statfs", err)
 	}
 	return int64(fs.Bavail) * fs.Bsize, nil
 }

@@ -36,6 +36,7 @@ type region struct {
 	partial  chunkSet // the live file has the sectors in written, the Base has the rest
 	charged  chunkSet // it takes room in the live file
 	fetching chunkSet
+	promised chunkSet // room in the Base is set aside for its next write
 	written  map[int64]sectorSet
 
 	dirty    chunkSet            // changed since the last snapshot began
@@ -55,6 +56,18 @@ type stripe struct {
 	sync.RWMutex
 	fetched signal
 	_       [24]byte // keeps stripes on cache lines of their own
+}
+
+func (c *Cache) lockAll() {
+	for i := range c.stripes {
+		c.stripes[i].Lock()
+	}
+}
+
+func (c *Cache) unlockAll() {
+	for i := range c.stripes {
+		c.stripes[i].Unlock()
+	}
 }
 
 // each yields the numbers of the set's chunks in order.

@@ -116,9 +116,7 @@ type Snapshot struct {
 
 // Freeze opens a snapshot. It copies nothing, and writes go on at once.
 func (c *Cache) Freeze() *Snapshot {
-	for i := range c.stripes {
-		c.stripes[i].Lock()
-	}
+	c.lockAll()
 	type sets struct{ zeros, staged, rest chunkSet }
 	var found []sets
 	s := &Snapshot{cache: c}
@@ -131,9 +129,7 @@ func (c *Cache) Freeze() *Snapshot {
 		found = append(found, sets{r.pending &^ r.weighs, r.weighs &^ r.frozen, r.frozen})
 		r.dirty, r.staged = 0, 0
 	}
-	for i := range c.stripes {
-		c.stripes[i].Unlock()
-	}
+	c.unlockAll()
 	for i, r := range s.regions {
 		s.Zeros = slices.AppendSeq(s.Zeros, r.each(found[i].zeros))
 		s.Staged = slices.AppendSeq(s.Staged, r.each(found[i].staged))
@@ -195,9 +191,12 @@ func (s *Snapshot) Read(ctx context.Context, chunks []int64, sink Sink) error {
 	})
 }
 
-// Commit ends the snapshot. The new Base is the old one with all of the snapshot.
-func (s *Snapshot) Commit(base Base) {
-	s.cache.base.Store(&base)
+// Rebase gives the cache a new Base: the old one with all of the open snapshot.
+// A read that then fails on the old one is tried again.
+func (c *Cache) Rebase(base Base) { c.base.Store(&base) }
+
+// Commit ends the snapshot, after Rebase.
+func (s *Snapshot) Commit() {
 	s.cache.refit()
 	s.end(false)
 }

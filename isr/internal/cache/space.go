@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
 )
@@ -29,9 +30,12 @@ type space struct {
 	used, limit atomic.Int64 // of the cache's files
 	unsaved     atomic.Int64 // with data that the Base lacks
 	saveRoom    atomic.Int64 // the most that the Base can take
+	promised    atomic.Int64 // of that, what only some chunks may take
 
 	freed    signal
 	pressure chan struct{}
+
+	inRAM atomic.Bool // the files have left a filesystem that others keep full
 
 	evicting sync.Mutex
 	hand     int // the region in use where eviction goes on
@@ -70,29 +74,35 @@ func (c *Cache) SetRoomToSave(bytes int64) {
 	}
 }
 
-// maxUnsaved is the most chunks that may be unsaved.
-func (c *Cache) maxUnsaved() int64 {
+// unpromised is what the Base can take of chunks that have no promise.
+func (s *space) unpromised() int64 { return max(0, s.saveRoom.Load()-s.promised.Load()) }
+
+// maxUnsaved is the most chunks that may be unsaved, given the room in the Base.
+func (c *Cache) maxUnsaved(room int64) int64 {
 	if c.config.MaxUnsaved > 0 {
-		return min(c.space.saveRoom.Load(), c.config.MaxUnsaved/c.config.ChunkSize)
+		return min(room, c.config.MaxUnsaved/c.config.ChunkSize)
 	}
-	return c.space.saveRoom.Load()
+	return room
 }
 
 // mayAddUnsaved lets a write through MaxUnsaved when all else is saved, since
-// nothing else would ever make room for it.
-func (c *Cache) mayAddUnsaved(chunks int64) bool {
+// nothing else would ever make room for it. Some of the chunks have a promise.
+func (c *Cache) mayAddUnsaved(chunks, promised int64) bool {
 	if chunks == 0 || c.config.NoSaving {
 		return true
 	}
-	unsaved := c.space.unsaved.Load()
-	if unsaved == 0 {
-		return chunks <= c.space.saveRoom.Load()
+	unsaved, room := c.space.unsaved.Load(), c.space.unpromised()+promised
+	if promised == chunks {
+		room = c.space.saveRoom.Load()
 	}
-	return unsaved+chunks <= c.maxUnsaved()
+	if unsaved == 0 {
+		return chunks <= room
+	}
+	return unsaved+chunks <= c.maxUnsaved(room)
 }
 
 func (c *Cache) addUnsaved(chunks int64) {
-	if chunks != 0 && c.space.unsaved.Add(chunks) > min(c.maxUnsaved(), c.space.limit.Load())/2 {
+	if chunks != 0 && c.space.unsaved.Add(chunks) > min(c.maxUnsaved(c.space.saveRoom.Load()), c.space.limit.Load())/2 {
 		c.space.press()
 	}
 }
@@ -115,7 +125,7 @@ func (c *Cache) initSpace() error {
 
 // fittingLimit leaves a tenth of what the filesystem could give to others.
 func (c *Cache) fittingLimit() (int64, error) {
-	free, err := c.live.freeBytes()
+	free, err := freeBytes(c.config.Dir)
 	if err != nil {
 		return 0, err
 	}
@@ -128,18 +138,6 @@ func (c *Cache) fittingLimit() (int64, error) {
 		limit = min(limit, c.config.Limit)
 	}
 	return limit / c.config.ChunkSize, nil
-}
-
-// refit follows the free space of the filesystem, which others use too.
-func (c *Cache) refit() {
-	if limit, err := c.fittingLimit(); err == nil {
-		c.space.limit.Store(max(limit, minChunks))
-	}
-}
-
-// shrink answers a filesystem that is full before the limit.
-func (c *Cache) shrink() {
-	c.space.limit.Store(max(min(c.space.limit.Load(), c.space.used.Load())/8*7, minChunks))
 }
 
 // evict drops clean chunks until there is room for more, or none is left to
@@ -179,12 +177,22 @@ func (c *Cache) evictFrom(r *region, most int64, evenRecent bool) {
 	}
 }
 
-// awaitSnapshot asks for a snapshot and waits until freed tells of a change.
-// Without snapshots it waits only for the chunks that fetches hold.
+// awaitSnapshot asks for a snapshot and waits until freed tells of a change, or
+// for a while: others may have left the filesystem. Without snapshots it waits
+// only for the chunks that fetches hold.
 func (c *Cache) awaitSnapshot(ctx context.Context, freed <-chan struct{}) error {
-	if c.config.NoSaving && c.space.unsaved.Load() > c.space.limit.Load()/2 {
-		return ErrFull
+	if limit := c.space.limit.Load(); c.config.NoSaving && c.space.unsaved.Load() > limit/2 {
+		if c.refit(); c.space.limit.Load() <= limit {
+			return ErrFull
+		}
+		return nil
 	}
 	c.space.press()
-	return await(ctx, freed)
+	select {
+	case <-freed:
+	case <-time.After(time.Second):
+		c.refit()
+	case <-ctx.Done():
+	}
+	return ctx.Err()
 }

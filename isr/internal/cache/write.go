@@ -2,9 +2,7 @@ package cache
 
 import (
 	"context"
-	"errors"
 	"slices"
-	"syscall"
 	"time"
 )
 
@@ -28,6 +26,7 @@ func (w change) part(s span) change {
 type obstacle struct {
 	room      int64 // chunks that the cache's files lack room for
 	unsaved   int64 // chunks that may not be added to the unsaved ones
+	promised  int64 // those of them that have a promise
 	subsector span  // a part of a sector that the cache lacks the rest of
 }
 
@@ -58,6 +57,7 @@ func (c *Cache) Zero(ctx context.Context, offset, length int64) error {
 	for part := range (span{offset, offset + length}).cut(c.regionSize()) {
 		empty, err := blank.isBlank(ctx, part)
 		if err == nil && !empty {
+			c.dropPromises(part)
 			err = c.applyInPieces(ctx, change{span: part})
 		}
 		if err != nil {
@@ -76,8 +76,8 @@ func (c *Cache) applyInPieces(ctx context.Context, w change) error {
 		piece := rest.within(span{0, (rest.start/c.config.ChunkSize + chunks) * c.config.ChunkSize})
 		blocked, err := c.apply(w.part(piece))
 		switch {
-		case errors.Is(err, syscall.ENOSPC):
-			err = c.answerFullFilesystem(ctx, err)
+		case isFull(err):
+			err = c.answerFullFilesystem(ctx)
 		case err != nil:
 		case blocked == obstacle{}:
 			rest.start = piece.end
@@ -97,25 +97,12 @@ func (c *Cache) applyInPieces(ctx context.Context, w change) error {
 	return nil
 }
 
-// answerFullFilesystem gives room back, or returns full if the cache has none to give.
-func (c *Cache) answerFullFilesystem(ctx context.Context, full error) error {
-	freed := c.space.freed.next()
-	if c.space.used.Load() <= minChunks {
-		return full
-	}
-	c.shrink()
-	if c.evict(0) {
-		return nil
-	}
-	return c.awaitSnapshot(ctx, freed)
-}
-
 // clear returns when another try may get past the obstacle.
 func (c *Cache) clear(ctx context.Context, blocked obstacle, freed <-chan struct{}) error {
 	switch {
 	case blocked.unsaved > 0 && c.space.unsaved.Load() > 0:
 		return c.awaitSnapshot(ctx, freed)
-	case blocked.unsaved > c.space.saveRoom.Load():
+	case !c.mayAddUnsaved(blocked.unsaved, blocked.promised) && c.space.unsaved.Load() == 0:
 		return ErrNoRoomToSave
 	case !c.evict(blocked.room):
 		return c.awaitSnapshot(ctx, freed)
@@ -125,7 +112,15 @@ func (c *Cache) clear(ctx context.Context, blocked obstacle, freed <-chan struct
 		if err := c.mapRegion(ctx, r); err != nil {
 			return err
 		}
-		return c.obtain(ctx, r, wanted, func(int64, []byte) error { return nil }, new(bool))
+		var unkept bool
+		err := c.obtain(ctx, r, wanted, func(chunk int64, _ []byte) error {
+			unkept = r.present&bitOf(chunk) == 0
+			return nil
+		}, new(bool))
+		if err == nil && unkept && c.space.used.Load() <= c.floor() {
+			return c.relocate(true)
+		}
+		return err
 	}
 	return ctx.Err()
 }
@@ -178,14 +173,15 @@ func (c *Cache) applyLocked(w change) (obstacle, error) {
 			return obstacle{room: 2, subsector: c.spanOf(chunk)}, nil
 		}
 	}
-	var room, unsaved int64
+	var room, unsaved, promised int64
 	for part := range w.cut(c.regionSize()) {
 		r, e := c.effectOf(w.part(part))
 		room += (e.holding &^ r.charged).count() + (e.touched & r.frozen).count()
 		unsaved += (e.holding &^ r.heavy()).count()
+		promised += (e.holding &^ r.heavy() & r.promised).count()
 	}
-	if !c.mayAddUnsaved(unsaved) {
-		return obstacle{unsaved: unsaved}, nil
+	if !c.mayAddUnsaved(unsaved, promised) {
+		return obstacle{unsaved: unsaved, promised: promised}, nil
 	}
 	if !c.space.take(room) {
 		return obstacle{room: room}, nil
@@ -235,6 +231,7 @@ func (c *Cache) applyToRegion(w change) (grown int64, err error) {
 	}
 	r.charged = r.charged&^e.touched | e.holding
 	r.dirty |= e.touched
+	c.settlePromises(r, e.holding)
 	if again := r.staged & e.touched; again != 0 {
 		r.staged &^= again
 		c.rewritten.Add(again.count())

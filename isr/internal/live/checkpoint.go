@@ -3,7 +3,6 @@ package live
 import (
 	"context"
 	"errors"
-	"fmt"
 	"runtime"
 	"slices"
 	"sync"
@@ -21,6 +20,9 @@ import (
 // batchChunks are written to the store in a row, so that neighbours on the
 // disk can later be read together.
 const batchChunks = 64
+
+// maxTries allows for a conflict, a sweep, and chunks that a prune has collected.
+const maxTries = 4
 
 // Amendment changes a state before it is saved. It may write images.
 type Amendment func(context.Context, *store.State) error
@@ -53,8 +55,6 @@ type saver struct {
 	durable   store.State
 	committed store.State // with memory, if the last version has it
 	ahead     bool        // the last version is not the store's latest word on the parcel
-	spilled   bool        // the cache has let go of chunks that no checkpoint holds
-	lost      error       // and the store has lost them
 
 	note string // for the log; a version with one is added even if nothing changed
 
@@ -137,7 +137,7 @@ func (s *saver) checkpoint(ctx context.Context, workers int) error {
 	number, began, spill := s.begun.Add(1), time.Now(), s.partial.Load()
 	var wrote bool
 	err := s.advance(ctx, workers, func(next store.State) error {
-		if s.spilled = s.spilled || spill; spill || next.Equal(s.durable) {
+		if spill || next.Equal(s.durable) {
 			return nil
 		}
 		wrote = true
@@ -149,7 +149,7 @@ func (s *saver) checkpoint(ctx context.Context, workers int) error {
 	s.covered.Store(number)
 	s.savedAt.Store(&began)
 	if wrote {
-		s.durable, s.ahead, s.spilled = s.state, true, false
+		s.durable, s.ahead = s.state, true
 		s.checkpoints.Add(1)
 		s.config.Observer.Checkpointed(time.Since(began))
 	}
@@ -157,14 +157,35 @@ func (s *saver) checkpoint(ctx context.Context, workers int) error {
 }
 
 // advance writes a snapshot of the cache to the store and has publish make it
-// durable. If that fails, all of it is unsaved again.
+// durable. If that fails, all of it is unsaved again. What others did to the
+// store while the lock was lost is put right here, so that no flush fails for it.
 func (s *saver) advance(ctx context.Context, workers int, publish func(store.State) error) error {
-	if s.lost != nil {
-		return s.lost
+	for tries := 1; ; tries++ {
+		err := s.advanceOnce(ctx, workers, publish)
+		switch {
+		case tries == maxTries:
+			return err
+		case errors.Is(err, store.ErrConflict):
+			name, err := s.writer.Diverge(ctx)
+			if err != nil {
+				return err
+			}
+			s.ahead = true
+			s.config.Observer.Diverged(name)
+		case !errors.Is(err, store.ErrCollected):
+			return err
+		}
 	}
+}
+
+func (s *saver) advanceOnce(ctx context.Context, workers int, publish func(store.State) error) error {
 	snapshot := s.cache.Freeze()
 	defer s.forgetStaged()
 	next, err := s.write(ctx, snapshot, workers)
+	// Readers must leave the old map before the writer deletes it.
+	rebase := sync.OnceFunc(func() { s.cache.Rebase(newBase(s.config.Store, next.Disk)) })
+	s.writer.OnDurable(rebase)
+	defer s.writer.OnDurable(nil)
 	if err == nil && s.config.Saving.Amend != nil {
 		err = s.config.Saving.Amend(ctx, &next)
 	}
@@ -174,13 +195,11 @@ func (s *saver) advance(ctx context.Context, workers int, publish func(store.Sta
 	s.measureRoom()
 	if err != nil {
 		snapshot.Abort()
-		if s.spilled {
-			s.lost = fmt.Errorf("the store failed before the disk had been saved whole: %w", err)
-		}
 		return err
 	}
 	s.state = next
-	snapshot.Commit(newBase(s.config.Store, next.Disk))
+	rebase()
+	snapshot.Commit()
 	return nil
 }
 
@@ -293,7 +312,7 @@ func (s *saver) commit(ctx context.Context, next store.State, cause store.Cause,
 	if saved.Version, err = s.writer.CommitNote(ctx, next, cause, s.note); err != nil {
 		return err
 	}
-	saved.Added, s.committed, s.ahead, s.spilled = true, next, false, false
+	saved.Added, s.committed, s.ahead = true, next, false
 	s.durable = next
 	s.durable.Suspended = nil
 	return nil

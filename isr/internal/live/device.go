@@ -119,6 +119,18 @@ func (d *Disk) Zero(ctx context.Context, offset, length int64) error {
 	return d.observeWrite(r.Zero(ctx, offset, length))
 }
 
+// Provision implements nbd.Provisioner.
+func (d *Disk) Provision(ctx context.Context, offset, length int64) error {
+	if d.thin.Load() {
+		return nil
+	}
+	return d.cache.Provision(ctx, offset, length)
+}
+
+// PromiseNothing is for a client that waits for room instead of failing, as our
+// QEMU does. A guest that zeroes a disk larger than the store can then go on.
+func (d *Disk) PromiseNothing() { d.thin.Store(true) }
+
 func (d *Disk) observeWrite(err error) error {
 	switch {
 	case errors.Is(err, cache.ErrNoRoomToSave):

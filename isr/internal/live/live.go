@@ -38,6 +38,8 @@ type Observer struct {
 	SaveFailed   func(error)
 	ReadFailed   func(error)
 	NearlyFull   func(room int64)
+	// Diverged says that someone else has changed the parcel, and names the one that now takes the saves.
+	Diverged func(name string)
 }
 
 // Disk is an nbd.Device.
@@ -46,6 +48,7 @@ type Disk struct {
 	cache   *cache.Cache
 	history *history.Log
 	route   atomic.Pointer[route]
+	thin    atomic.Bool
 
 	saver   *saver // nil without a Writer
 	fetcher *fetcher

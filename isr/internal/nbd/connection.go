@@ -183,6 +183,9 @@ func (c *connection) execute(ctx context.Context, j job, scratch []byte) (reply 
 		err = c.device.Write(ctx, j.buffer.data(), j.offset)
 	case cmdTrim, cmdWriteZeroes:
 		err = c.device.Zero(ctx, j.offset, j.length)
+		if thin, ok := c.device.(Provisioner); ok && err == nil && j.flags&cmdFlagNoHole != 0 {
+			err = thin.Provision(ctx, j.offset, j.length)
+		}
 	}
 	if err == nil && (j.command == cmdFlush || j.flags&cmdFlagFUA != 0) {
 		err = c.device.Flush(ctx)

@@ -36,6 +36,12 @@ type Device interface {
 	Extents(ctx context.Context, offset, length int64, yield func(length int64, zero bool) bool) error
 }
 
+// Provisioner is a Device that can run out of room.
+type Provisioner interface {
+	// Provision follows a Zero with NO_HOLE: a write to the range must then find room.
+	Provision(ctx context.Context, offset, length int64) error
+}
+
 // Serve answers the listener's clients until ctx ends. It then closes the
 // listener and all connections, and returns once the device is no longer in
 // use. The device is the default export, and also answers to name.
