@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net"
 
+	"github.com/transpart/transpart/internal/cli/seat"
+	"github.com/transpart/transpart/internal/runner"
 	"github.com/transpart/transpart/isr/migrate"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
@@ -48,65 +50,37 @@ func (c *receiveCommand) Run(ctx context.Context) (err error) {
 	if err := c.check(); err != nil {
 		return err
 	}
-	to := migrate.Destination{
-		Listen: c.Listen, Name: c.Name, Options: c.options(), Cache: c.cache(), Socket: c.Socket,
-		Notice: func(text string) { sayf("%s", text) },
-	}
-	var seat *seat
-	if c.Socket != "" {
-		to.Options.Notify = func(event session.Event) { sayf("%s", event.Message) }
-	} else {
-		if seat, err = c.takeSeat(); err != nil {
+	user := seat.Take(endSignals...)
+	defer user.Close()
+	if user.Socket = c.Socket; c.Socket == "" {
+		if err := c.configure(&user.Machine); err != nil {
 			return err
 		}
-		defer seat.close()
-		to.Machine = seat.config
 	}
-	if to.Store, err = c.openPatiently(ctx, true); err != nil {
+	config := c.runConfig(user)
+	if config.Store, err = c.openPatiently(ctx, true); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, to.Store.Close()) }()
-	if to.Passphrase = c.known; c.Pair {
+	defer func() { err = errors.Join(err, config.Store.Close()) }()
+	to := migrate.Destination{Listen: c.Listen, Name: c.Name, Cache: c.cache(), Machine: user.Machine, Notice: user.Machine.Notice}
+	if config.Passphrase, to.Passphrase = c.known, c.known; c.Pair {
 		to.Passphrase = []byte(migrate.NewCode())
 	}
-	receiver, err := migrate.Listen(ctx, to)
+	reception, err := runner.Listen(ctx, config, to)
 	if err != nil {
 		return err
 	}
-	defer receiver.Close()
-	sayf("Waiting for %s on %v.", c.Name, receiver.Addr())
+	defer reception.Close()
+	sayf("Waiting for %s on %v.", c.Name, reception.Addr())
 	if c.Pair {
 		sayf("The pairing code is %s.", to.Passphrase)
 	}
-	arrival, err := receiver.Accept(ctx)
+	r, err := reception.Accept(ctx)
 	if errors.Is(err, context.Canceled) {
 		sayf("Stopped waiting. Nothing has arrived.")
 		return nil
 	} else if err != nil {
 		return err
 	}
-	defer arrival.Close()
-	if seat == nil {
-		return c.serveDisk(ctx, arrival.Session, c.Socket, c.known, arrival)
-	}
-	if err := seat.listen(c.Control, arrival.Session); err != nil {
-		sayf("The guest runs without its control socket: %v", err)
-	}
-	seat.passphrase, seat.arrival = c.known, arrival
-	return seat.attend(ctx, c.sessionFlags, arrival.Session, arrival.Guest)
-}
-
-// awaitDeparture ends a session's migrations. Unless it reports that the
-// session is over, the session is still here and may be saved.
-func awaitDeparture(ctx context.Context, source *migrate.Source, s *session.Session) (over bool, err error) {
-	defer context.AfterFunc(ctx, func() {
-		if source.Switched() {
-			sayf("The disk is still on its way between the two PCs. This ends when it has arrived, or in a few seconds if the link stays broken.")
-		}
-	})()
-	moved, err := source.Stop(ctx)
-	if v := s.Version(); moved && err == nil && s.Writer() != nil {
-		sayf("%s has %s. Its disk as it was at the switch is kept here as %v.", v.Name, v.Note, v.Ref())
-	}
-	return moved || err != nil, err
+	return errors.Join(c.attend(ctx, r, user), r.Close())
 }

@@ -44,37 +44,11 @@ func (f sessionFlags) Validate() error {
 	return nil
 }
 
-func (f sessionFlags) options() session.Options {
-	return session.Options{
-		Checkpoint: f.Checkpoint, FlushDurable: f.Durability == "flush", MaxUnsaved: int64(f.MaxUnsaved),
-		Discard: f.Discard, Prefetch: session.Prefetch(f.Prefetch), LateWriteBack: f.WriteBack == "late",
-		Notify: func(event session.Event) {
-			if event.Kind != session.Checkpointed {
-				fmt.Fprintln(os.Stderr, event.Message)
-			}
-		},
-	}
-}
-
 func (f sessionFlags) cache() session.Cache {
 	if f.Cache == "" {
 		f.Cache = "/var/tmp"
 	}
 	return session.Cache{Dir: f.Cache, Limit: int64(f.CacheSize)}
-}
-
-// report prints the summary and writes --stats. The session is over and saved,
-// so a file that cannot be written is only worth a warning.
-func (f sessionFlags) report(s *session.Session) {
-	stats := s.Stats()
-	fmt.Fprintln(os.Stderr, summary(stats))
-	if f.Stats == "" {
-		return
-	}
-	data, _ := json.MarshalIndent(stats, "", "  ")
-	if err := os.WriteFile(f.Stats, append(data, '\n'), 0o644); err != nil {
-		fmt.Fprintln(os.Stderr, "transpart: cannot write --stats:", err)
-	}
 }
 
 func summary(s session.Stats) string {

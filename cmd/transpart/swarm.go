@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/runner"
 	"github.com/transpart/transpart/isr/lab"
 	"github.com/transpart/transpart/isr/session"
 )
@@ -28,21 +29,17 @@ func (f swarmFlags) checkSwarm(location string) error {
 	return nil
 }
 
-// joinLab takes up the preloaded chunks and enters the swarm, until leave.
-func (f swarmFlags) joinLab(ctx context.Context, s *session.Session, flags sessionFlags, start session.Start) (leave func(), err error) {
-	member, err := lab.Join(ctx, s.Store(), s.Version(), lab.Options{
+// joinLab takes up the preloaded chunks and enters the swarm. report prints what that brought.
+func (f swarmFlags) joinLab(ctx context.Context, r *runner.Run, flags sessionFlags) (report func(), err error) {
+	member, err := r.JoinLab(ctx, lab.Options{
 		Cache: flags.cache().Dir, Swarm: string(f.Swarm), SwarmLimit: int64(flags.CacheSize), Window: f.SwarmWindow,
-		Start: start, OnDemand: flags.options().Prefetch == session.PrefetchOff,
-		Warn: func(message string) { sayf("%s", message) },
+		OnDemand: session.Prefetch(flags.Prefetch) == session.PrefetchOff,
+		Warn:     func(message string) { sayf("%s", message) },
 	})
-	if err != nil {
-		return nil, err
-	}
 	return func() {
 		if stats, swarming := member.Stats(); swarming {
 			sayf("Swarm: got %v from other PCs and %v from the server, gave %v. Bad pieces refused: %d.",
 				bytesize.Size(stats.FromPeers), bytesize.Size(stats.FromServer), bytesize.Size(stats.ToPeers), stats.Rejected)
 		}
-		member.Close()
-	}, nil
+	}, err
 }
