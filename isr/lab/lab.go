@@ -152,8 +152,11 @@ func (m *Member) Stats() (stats Stats, swarming bool) {
 	return Stats(m.swarm.Stats()), true
 }
 
-// Close leaves the swarm, and lets go of the preloaded chunks.
+// Close leaves the swarm, and lets go of every file in the cache folder.
 func (m *Member) Close() {
+	if server := m.store.Sealed().Server(); server != nil {
+		server.KeepWholesIn("")
+	}
 	if m.swarm != nil {
 		m.store.Sealed().SetSwarm(nil)
 		m.swarm.Close()

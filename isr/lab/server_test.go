@@ -94,6 +94,8 @@ func TestPruneOnTheServerBreaksNoReader(t *testing.T) {
 	pcs := r.attach(s, r.pcs[:2], "--prefetch=off", "desk")
 	alone := at(s, "http://"+r.server.address+":7300").Under(r.pcs[2].enter()...)
 	pcs = append(pcs, alone.Attach("--discard", "--prefetch=off", "desk"))
+	hiding := testserver.Nginx(t, s.Path, "if (!-f $request_filename) { return 403; }") // as S3 does without the right to list
+	pcs = append(pcs, at(s, hiding).Attach("--discard", "--prefetch=off", "desk"))
 	w.part(0, 4).read(t, pcs...)
 
 	before := packs(t, s)

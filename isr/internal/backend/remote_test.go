@@ -64,6 +64,20 @@ func TestPassingFailuresAreRepeated(t *testing.T) {
 	}
 }
 
+func TestOneLongTryDoesNotUseUpThePatience(t *testing.T) {
+	var calls atomic.Int64
+	b := web(t, 1200*time.Millisecond, func(w http.ResponseWriter, r *http.Request) {
+		for i := 0; calls.Load() == 0 && i < 15; i++ {
+			breakOff(w, r)
+			_ = http.NewResponseController(w).Flush()
+			time.Sleep(100 * time.Millisecond)
+		}
+		calls.Store(1)
+	})
+	_, err := b.Read(t.Context(), backend.Head)
+	must(t, err)
+}
+
 func TestLastingFailuresAreNotDamage(t *testing.T) {
 	for cause, handler := range map[string]http.HandlerFunc{"503 Service Unavailable": overloaded, "unexpected EOF": breakOff} {
 		_, err := web(t, 200*time.Millisecond, handler).Read(t.Context(), backend.Head)

@@ -92,9 +92,12 @@ type retrier struct {
 // do runs call until its result is not a passing failure. The pauses are
 // random, so that a room of PCs does not come back all at once.
 func (r *retrier) do(ctx context.Context, call func() error) error {
-	began := time.Now()
+	var spent time.Duration
 	for pause := 40 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
+		began := time.Now()
 		err := call()
+		// A longer try was moving data, or this process was stopped: neither is the server's failure.
+		spent += min(time.Since(began), r.patience.Stall)
 		if err != nil && ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
@@ -110,12 +113,14 @@ func (r *retrier) do(ctx context.Context, call func() error) error {
 		if r.answered.Load() {
 			limit = r.patience.Later
 		}
-		left := limit - time.Since(began)
+		left := limit - spent
 		if left <= 0 {
 			r.down.Store(true)
 			return fmt.Errorf("%s %w (%s): check the URL, the network and the server, then try again", r.server, ErrUnreachable, failure.Error())
 		}
-		if err := Sleep(ctx, min(max(failure.after, 0)+pause/2+rand.N(pause), left)); err != nil {
+		wait := min(max(failure.after, 0)+pause/2+rand.N(pause), left)
+		spent += wait
+		if err := Sleep(ctx, wait); err != nil {
 			return err
 		}
 	}
