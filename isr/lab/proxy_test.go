@@ -118,11 +118,13 @@ func TestTheManualsNginxRecipe(t *testing.T) {
 func TestSwarmFindsTheRightAddresses(t *testing.T) {
 	s, w := newStore(t), scattered(11, 12*mib)
 	w.publish(t, s, "desk")
-	t.Run("a PC with two", func(t *testing.T) {
+	t.Run("PCs with two", func(t *testing.T) {
 		r := newRoom(t, 2, 1000, 0)
 		r.serve(s.For(t))
-		r.pcs[0].batch("ip", "address add 192.0.2.100/24 dev eth0")
-		r.wantSharing(t, at(s.For(t), "http://"+r.server.address+":7300"), w, [2]string{"192.0.2.100:7301", ":7301"})
+		for i, pc := range r.pcs {
+			pc.batch("ip", "address add 192.0.2.%d/24 dev eth0", 100+i)
+		}
+		r.wantSharing(t, at(s.For(t), "http://"+r.server.address+":7300"), w, [2]string{"192.0.2.100:7301", "192.0.2.101:7301"})
 	})
 	t.Run("a proxy on another machine", func(t *testing.T) {
 		r := newRoom(t, 3, 1000, 0)

@@ -223,6 +223,8 @@ func (s *Store) checkWritable() error {
 	switch {
 	case !s.keys.CanWrite():
 		return fmt.Errorf("this passphrase opens %s %w: give one that may write, or use --discard to run without saving", s.location, ErrReadOnly)
+	case !s.traits.Writable && s.traits.Remote && s.sources.server == nil:
+		return fmt.Errorf("%s is %w without credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE, use --discard to run without saving, or pull the parcel", s.location, ErrReadOnly)
 	case !s.traits.Writable && s.traits.Remote:
 		return fmt.Errorf("%s is %w: set TRANSPART_TOKEN if the server takes writes, use --discard to run without saving, or pull the parcel", s.location, ErrReadOnly)
 	case !s.traits.Writable && !s.remounted():

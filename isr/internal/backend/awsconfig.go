@@ -40,14 +40,13 @@ func readAWSFile(variable, name string) (*ini.File, error) {
 	if home, err := os.UserHomeDir(); path == "" && err == nil {
 		path = filepath.Join(home, ".aws", name)
 	}
-	file, err := ini.LoadSources(ini.LoadOptions{AllowNestedValues: true, SpaceBeforeInlineComment: true, InsensitiveKeys: true}, path)
-	unreadable, isFileError := errors.AsType[*fs.PathError](err)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return ini.Empty(), nil
-	case isFileError:
-		return nil, fmt.Errorf("%w: make it readable, or name another file in %s", unreadable, variable)
-	case err != nil: // it would quote the line, which may hold a secret
+	text, err := os.ReadFile(path)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w: make it readable, or name another file in %s", err, variable)
+	}
+	text = []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(text)))
+	file, err := ini.LoadSources(ini.LoadOptions{AllowNestedValues: true, SpaceBeforeInlineComment: true, InsensitiveKeys: true}, text)
+	if err != nil { // it would quote the line, which may hold a secret
 		return nil, fmt.Errorf("%s cannot be understood: it must be UTF-8 text with lines of [SECTION] and NAME = VALUE", path)
 	}
 	return file, nil
@@ -152,6 +151,13 @@ func (p awsProfile) credentials() (keys *credentials.Credentials, anonymous bool
 	if p.value("role_arn") != "" {
 		return nil, false, fmt.Errorf("the AWS profile %s has a role_arn, and TransPart assumes no roles: %s", p.name, remedy)
 	}
+	for _, section := range p.sections {
+		value := awsProfile{sections: []*ini.Section{section}}.value
+		if id, secret := value("aws_access_key_id"), value("aws_secret_access_key"); id != "" && secret != "" {
+			return credentials.NewStaticV4(id, secret, value("aws_session_token")), false, nil
+		}
+	}
+	// The library knows SSO and credential_process.
 	inFile := credentials.NewFileAWSCredentials("", p.name)
 	if found, err = inFile.GetWithContext(nil); err != nil {
 		return nil, false, fmt.Errorf("the AWS profile %s gives no credentials (%w): %s", p.name, err, remedy)

@@ -191,6 +191,7 @@ func TestS3ReadsTheConfigOfTheAWSTools(t *testing.T) {
 		{"", "\ufeff[default]\r\nendpoint_url=URL # the lab\r\n" + keys, ""},
 		{"lab", "[default]\nregion = wrong\n[profile lab]\ns3 =\n  endpoint_url = URL\n  addressing_style = path\n" + keys, ""},
 		{"lab", "[profile lab]\nservices = own\n" + keys + "[services own]\ns3 =\n\tendpoint_url = URL\n", ""},
+		{"", "[default]\rendpoint_url = URL\rREGION = eu-north-1\rAWS_ACCESS_KEY_ID = mine\rAWS_SECRET_ACCESS_KEY = x\r", ""},
 		{"typo", "[default]\nendpoint_url = URL\n", "no AWS profile typo"},
 		{"", "[default]\nendpoint_url = URL/path\n", "endpoint_url of the AWS profile default"},
 		{"", "[default]\nendpoint_url = URL\naws_access_key_id = half\n", "gives no credentials"},
