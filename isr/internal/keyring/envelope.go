@@ -16,9 +16,6 @@ import (
 	"golang.org/x/crypto/chacha20poly1305"
 )
 
-// Format is the version of the store format that this program reads and writes.
-const Format = 1
-
 // The ways in which an object fails to open.
 var (
 	ErrWrongPassphrase = errors.New("wrong passphrase")
@@ -26,38 +23,41 @@ var (
 	ErrDamaged         = errors.New("damaged")
 )
 
-// Kind is the four letters that say what an object is.
+// Kind is the four letters that say what an object is, and then the version of
+// its layout as a uint16. Each kind counts its own versions: the version is
+// sealed into an object, so one number for all would orphan every blob when it rose.
 type Kind string
 
-// The kinds of object.
+// The kinds of object. The version of the key file is the store's format.
 const (
-	KeyFile Kind = "KEYS"
-	Head    Kind = "HEAD"
-	Pack    Kind = "PACK"
-	Blob    Kind = "BLOB"
-	Index   Kind = "INDX"
-	Profile Kind = "PROF"
-	Lock    Kind = "LOCK"
-	slotKey Kind = "SLOT"
+	KeyFile Kind = "KEYS\x01\x00"
+	Head    Kind = "HEAD\x01\x00"
+	Pack    Kind = "PACK\x01\x00"
+	Blob    Kind = "BLOB\x01\x00"
+	Index   Kind = "INDX\x01\x00"
+	Profile Kind = "PROF\x01\x00"
+	Lock    Kind = "LOCK\x01\x00"
+	slotKey Kind = "SLOT\x01\x00"
 )
 
 // HeaderSize is the length of a header.
 const HeaderSize = 8
 
 // Header starts an object of this kind, and is the associated data of what is sealed in it.
-func (k Kind) Header() []byte {
-	return binary.LittleEndian.AppendUint16([]byte("TP"+k), Format)
-}
+func (k Kind) Header() []byte { return []byte("TP" + k) }
+
+func version(header []byte) int { return int(binary.LittleEndian.Uint16(header[HeaderSize-2:])) }
 
 // body returns what follows the header.
 func (k Kind) body(object []byte) ([]byte, error) {
-	if len(object) < HeaderSize || !bytes.HasPrefix(object, []byte("TP"+k)) {
+	header := k.Header()
+	if len(object) < HeaderSize || !bytes.HasPrefix(object, header[:HeaderSize-2]) {
 		return nil, ErrDamaged
 	}
-	switch format := binary.LittleEndian.Uint16(object[HeaderSize-2:]); {
-	case format > Format:
-		return nil, fmt.Errorf("in store format %d, which is %w (format %d): install a newer transpart", format, ErrNewerFormat, Format)
-	case format < Format:
+	switch found, known := version(object), version(header); {
+	case found > known:
+		return nil, fmt.Errorf("in store format %d, which is %w (format %d): install a newer transpart", found, ErrNewerFormat, known)
+	case found < known:
 		return nil, ErrDamaged
 	}
 	return object[HeaderSize:], nil
