@@ -28,7 +28,9 @@ func TestTheStoresFolderDecidesWhoMayRead(t *testing.T) {
 		s.Import("desk", noise(12, mib))
 		s.Attach("desk") // for its lock
 		must(t, filepath.Walk(s.Path, func(path string, info fs.FileInfo, err error) error {
-			must(t, err)
+			if must(t, err); info.Name() == "ballast" {
+				return nil // it is empty, and no server offers it
+			}
 			want, stat := mode, info.Sys().(*syscall.Stat_t)
 			if !info.IsDir() {
 				want &^= 0o111
