@@ -68,26 +68,11 @@ func (s *Store) readBlobs(ctx context.Context, hashes []Hash, size int, deliver 
 		}
 	}
 	r := &blobReader{size: size, deliver: deliver}
-	if near := s.near.Load(); near != nil {
+	for _, source := range s.chunkSources(size) {
 		var err error
-		if pending, err = r.readAll(ctx, near, pending); err != nil && (r.refused || ctx.Err() != nil) {
+		if pending, err = source(ctx, r, pending); err != nil || len(pending) == 0 {
 			return err
 		}
-	}
-	for seen := s.view.Load(); ; {
-		var err error
-		if pending, err = r.readAll(ctx, s, pending); err != nil || len(pending) == 0 {
-			return err
-		}
-		// A prune or a checkpoint may have moved the blobs to other packs.
-		current, err := s.refresh(ctx)
-		if err != nil {
-			return err
-		}
-		if current == seen {
-			break
-		}
-		seen = current
 	}
 	if lost == nil {
 		return s.explainLoss(pending[0])
@@ -96,6 +81,21 @@ func (s *Store) readBlobs(ctx context.Context, hashes []Hash, size int, deliver 
 		lost(w.position)
 	}
 	return nil
+}
+
+// readOwn is the chunkSource of the store's own packs.
+func (s *Store) readOwn(ctx context.Context, r *blobReader, pending []wanted) (_ []wanted, err error) {
+	for seen := s.view.Load(); ; {
+		if pending, err = r.readPacks(ctx, s, pending); err != nil || len(pending) == 0 {
+			return pending, err
+		}
+		// A prune or a checkpoint may have moved the blobs to other packs.
+		current, err := s.refresh(ctx)
+		if err != nil || current == seen {
+			return pending, err
+		}
+		seen = current
+	}
 }
 
 func (s *Store) explainLoss(w wanted) error {
@@ -117,12 +117,8 @@ type blobReader struct {
 	refused bool // deliver returned an error
 }
 
-// readAll tries every copy that s has, and returns the blobs that are still wanted.
-func (r *blobReader) readAll(ctx context.Context, s *Store, pending []wanted) ([]wanted, error) {
-	pending, err := r.readSources(ctx, s, pending)
-	if err != nil {
-		return pending, err
-	}
+// readPacks tries every copy that s has, and returns the blobs that are still wanted.
+func (r *blobReader) readPacks(ctx context.Context, s *Store, pending []wanted) ([]wanted, error) {
 	for {
 		located := make([]*wanted, 0, len(pending))
 		for i := range pending {

@@ -30,15 +30,32 @@ func (s *sources) keep(h Hash, blob []byte) {
 	}
 }
 
-// readSources returns the blobs that neither the shelf nor the swarm had good.
-func (r *blobReader) readSources(ctx context.Context, s *Store, pending []wanted) (_ []wanted, err error) {
-	if shelf := loaded(&s.sources.shelf); shelf != nil {
-		pending, err = r.readSource(ctx, s, shelf, pending)
+// chunkSource reads what it can of some blobs, and returns those that are still wanted.
+type chunkSource func(ctx context.Context, r *blobReader, pending []wanted) ([]wanted, error)
+
+// chunkSources lists where blobs of a size come from, nearest first.
+func (s *Store) chunkSources(size int) (list []chunkSource) {
+	if near := s.near.Load(); near != nil {
+		list = append(list, func(ctx context.Context, r *blobReader, pending []wanted) ([]wanted, error) {
+			pending, err := r.readPacks(ctx, near, pending)
+			if r.refused || ctx.Err() != nil {
+				return pending, err
+			}
+			return pending, nil // this store has all that the near one failed to give
+		})
 	}
-	if swarm := loaded(&s.sources.swarm); swarm != nil && err == nil && r.size != nodeSize { // a piece is a hundred nodes long
-		pending, err = r.readSource(ctx, s, swarm, pending)
+	others := []sealed.Source{loaded(&s.sources.shelf)}
+	if size != nodeSize { // a swarm's piece is a hundred nodes long
+		others = append(others, loaded(&s.sources.swarm))
 	}
-	return pending, err
+	for _, other := range others {
+		if other != nil {
+			list = append(list, func(ctx context.Context, r *blobReader, pending []wanted) ([]wanted, error) {
+				return r.readSource(ctx, s, other, pending)
+			})
+		}
+	}
+	return append(list, s.readOwn)
 }
 
 func (r *blobReader) readSource(ctx context.Context, s *Store, source sealed.Source, pending []wanted) ([]wanted, error) {
