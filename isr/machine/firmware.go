@@ -1,11 +1,8 @@
 package machine
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"io"
-	"math"
 	"os"
 	"path/filepath"
 
@@ -19,7 +16,7 @@ var uefiBuilds = []struct{ code, variables string }{
 }
 
 // loadFirmware finds UEFI's code, and loads the parcel's variables or a new machine's.
-func (g *Guest) loadFirmware(ctx context.Context, variables store.Image) error {
+func (g *Guest) loadFirmware(ctx context.Context, state store.State) error {
 	if g.plan.hardware.Firmware != store.UEFI && g.plan.settings.Firmware != store.UEFI {
 		return nil
 	}
@@ -29,27 +26,8 @@ func (g *Guest) loadFirmware(ctx context.Context, variables store.Image) error {
 			continue
 		}
 		g.uefi = build.code
-		if variables.Size == 0 {
-			g.variables, err = fileInRAM("UEFI variables", fresh)
-		} else {
-			g.variables, err = loadImage(ctx, g.session.Store(), "UEFI variables", variables, nil)
-		}
+		g.variables, err = g.keepBeside(ctx, "UEFI variables", fresh, state, func(s *store.State) *store.Image { return &s.Variables })
 		return err
 	}
 	return errors.New("this guest boots with UEFI, but that firmware is not installed: install OVMF (on Debian, the package ovmf)")
-}
-
-// saveVariables stores a state that the variables really had, though the guest may be changing them.
-func (g *Guest) saveVariables(ctx context.Context) (store.Image, error) {
-	var last []byte
-	for {
-		now, err := io.ReadAll(io.NewSectionReader(g.variables, 0, math.MaxInt64))
-		if err = errors.Join(err, ctx.Err()); err != nil {
-			return store.Image{}, err
-		}
-		if bytes.Equal(now, last) {
-			return g.session.Writer().WriteImage(ctx, bytes.NewReader(now), int64(len(now)))
-		}
-		last = now
-	}
 }

@@ -27,6 +27,7 @@ type Guest struct {
 	devices   *os.File // the state to resume, until it is loaded
 	uefi      string   // the firmware's code
 	variables *os.File
+	beside    []beside
 	cdrom     *os.File
 
 	qemu          *qemu.Process
@@ -69,7 +70,7 @@ func (g *Guest) load(ctx context.Context, state store.State) (err error) {
 	if err := g.reserve(); err != nil {
 		return err
 	}
-	if err := g.loadFirmware(ctx, state.Variables); err != nil {
+	if err := g.loadFirmware(ctx, state); err != nil {
 		return err
 	}
 	if !g.plan.resume {
@@ -156,7 +157,7 @@ func (g *Guest) SerialInput() io.Writer { return g.serial }
 func (g *Guest) Close() error {
 	g.stop()
 	closeAll(g.ram, g.devices, g.cdrom)
-	// The variables stay open for the checkpoints of the session, which outlives the guest.
+	// What is beside the disk stays open for the checkpoints of the session, which outlives the guest.
 	return os.RemoveAll(g.dir)
 }
 

@@ -48,8 +48,11 @@ func (g *Guest) StartCold(ctx context.Context, cache session.Cache) error {
 	if g.qemu != nil && !g.ended() {
 		return errors.New("the guest has started already")
 	}
-	closeAll(g.ram, g.devices, g.variables)
-	g.config.ColdBoot = true
+	closeAll(g.ram, g.devices)
+	for _, b := range g.beside {
+		closeAll(b.file)
+	}
+	g.beside, g.config.ColdBoot = nil, true
 	if err := g.load(ctx, g.session.Version().State); err != nil {
 		return err
 	}

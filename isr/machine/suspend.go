@@ -114,12 +114,3 @@ func (g *Guest) addMemory(ctx context.Context, state *store.State, devices *os.F
 	state.Suspended = suspended
 	return nil
 }
-
-// amend adds to each checkpoint and version what the guest keeps outside its disk.
-func (g *Guest) amend(ctx context.Context, state *store.State) (err error) {
-	state.Machine = g.plan.settings
-	if g.variables != nil {
-		state.Variables, err = g.saveVariables(ctx)
-	}
-	return err
-}
