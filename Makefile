@@ -15,7 +15,7 @@ ZSH_FUNCTIONS = $(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)
 DEB_VERSION = $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | sed 's/^v//; s/-/+/; s/-/./' | grep . || \
 	echo "0~git$$(git rev-list --count HEAD 2>/dev/null || echo 0)")
 
-.PHONY: all go binary system demo test test-long bench lint install install-files uninstall deb clean
+.PHONY: all go binary binary-race system demo check test test-race test-long bench lint install install-files uninstall deb clean
 all: binary system
 
 go:
@@ -23,6 +23,9 @@ go:
 
 binary: go
 	go build -ldflags '-s -w -X main.version=$(VERSION)' -o build/bin/transpart ./cmd/transpart
+
+binary-race: go
+	CGO_ENABLED=1 go build -race -ldflags '-X main.version=$(VERSION)' -o build/bin/transpart-race ./cmd/transpart
 
 # SYSTEM_PACKAGES adds Debian packages to the stick's system, such as firmware.
 system: go
@@ -34,10 +37,18 @@ demo:
 	$(MAKE) all
 	go run ./internal/tools/demo
 
+check: lint binary
+	TRANSPART_TESTS_WITHOUT=root,qemu go test -timeout 10m $(PACKAGES)
+
 test:
 	@scripts/install-packages build run demo test
 	$(MAKE) all
 	$(GO_TEST) -timeout 20m $(PACKAGES)
+
+test-race:
+	@scripts/install-packages build run demo test
+	$(MAKE) binary-race
+	$(AS_ROOT) CGO_ENABLED=1 GORACE=halt_on_error=1 TRANSPART_TESTS_WITHOUT=qemu go test -race -p 1 -count 1 -timeout 30m $(PACKAGES)
 
 test-long:
 	@scripts/install-packages build run demo test long

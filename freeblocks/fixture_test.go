@@ -144,9 +144,6 @@ func (i image) disk(t testing.TB) Disk {
 // attach returns a loop device for the image, and the function that detaches it.
 func (i image) attach(t testing.TB, options ...string) (device string, detach func()) {
 	t.Helper()
-	if os.Geteuid() != 0 {
-		t.Fatal("this test needs root for a loop device: run it with `make test`")
-	}
 	device = strings.TrimSpace(i.run(t, "losetup --find --show", options...))
 	return device, func() {
 		testenv.Run(t, "losetup", "--detach", device)

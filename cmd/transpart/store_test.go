@@ -147,6 +147,7 @@ func (s storeTest) stickImage(name string, size int64) storeTest {
 }
 
 func TestAStickIsMountedFilledAndLeftClean(t *testing.T) {
+	testenv.Needs(t, testenv.Superuser)
 	s := newStoreTest(t).stickImage("stick.img", 32<<20)
 	disk := incompressible(1, 4<<20)
 	s.Import("work", disk)

@@ -38,6 +38,7 @@ func start(t testing.TB, cmd *exec.Cmd, flags uintptr) (stop func()) {
 }
 
 func newHost(t testing.TB, address string) host {
+	testenv.Needs(t, testenv.Superuser)
 	cmd := testenv.Command(t, "sleep", "infinity")
 	start(t, cmd, syscall.CLONE_NEWNET)
 	return host{t, cmd.Process.Pid, address}

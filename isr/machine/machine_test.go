@@ -26,6 +26,7 @@ func ok(t *testing.T, err error) {
 
 func blankParcel(t *testing.T, hardware store.Machine) *store.Store {
 	t.Helper()
+	testenv.Needs(t, testenv.QEMU)
 	st, err := store.Open(t.Context(), t.TempDir(), store.Options{Create: true, CheapKey: true,
 		Passphrase: func(bool) ([]byte, error) { return []byte("test"), nil }})
 	ok(t, err)

@@ -62,6 +62,7 @@ func finishAndCheck(t *testing.T, st testcli.Store, a *testcli.Attached) {
 }
 
 func TestGuestMovesInTheMiddleOfAJob(t *testing.T) {
+	testenv.Needs(t, testenv.QEMU)
 	st, current := bootGuest(t)
 	shell(t, current, strings.ReplaceAll(startJob, "\n", " "))
 	shell(t, current, moreRounds)

@@ -37,6 +37,7 @@ type parcel struct {
 }
 
 func newParcel(t testing.TB) *parcel {
+	testenv.Needs(t, testenv.QEMU)
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
 	dir := t.TempDir()

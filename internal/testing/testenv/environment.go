@@ -12,7 +12,7 @@ import (
 // kept are the variables that say where tools and room are, or steer the test run itself.
 var kept = []string{
 	"PATH", "TMPDIR", "GORACE", "GOTRACEBACK", "GOCOVERDIR", "GOMAXPROCS",
-	"TRANSPART_LONG_TESTS", "TRANSPART_SCREENSHOTS", "TRANSPART_BENCH_DISK",
+	without, "TRANSPART_LONG_TESTS", "TRANSPART_SCREENSHOTS", "TRANSPART_BENCH_DISK",
 	"TRANSPART_TEST_VM", "DM_DISABLE_UDEV", "MDADM_NO_UDEV", // from the init of a test machine
 }
 

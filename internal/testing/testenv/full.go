@@ -13,9 +13,10 @@ import (
 // SmallFilesystem mounts a tmpfs of the given size until the test ends.
 func SmallFilesystem(t testing.TB, size int64) string {
 	t.Helper()
+	Needs(t, Superuser)
 	dir := t.TempDir()
 	if err := unix.Mount("tmpfs", dir, "tmpfs", 0, fmt.Sprint("size=", size)); err != nil {
-		t.Fatalf("mounting a tmpfs needs root: %v", err)
+		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
 	return dir

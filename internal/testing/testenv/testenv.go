@@ -25,6 +25,9 @@ func Root() string {
 // Tool returns the path of a program. A missing one fails the test.
 func Tool(t testing.TB, name string) string {
 	t.Helper()
+	if need, has := toolNeeds[name]; has {
+		Needs(t, need)
+	}
 	// Debian leaves the sbin folders out of an ordinary user's PATH.
 	for _, candidate := range []string{name, "/usr/sbin/" + name, "/sbin/" + name} {
 		if path, err := exec.LookPath(candidate); err == nil {
@@ -102,6 +105,6 @@ func Make(t testing.TB, target string) {
 // Binary builds the transpart command where `make` puts it, and returns its path.
 func Binary(t testing.TB) string {
 	t.Helper()
-	Make(t, "binary")
-	return filepath.Join(Root(), "build", "bin", "transpart")
+	Make(t, binaryTarget)
+	return filepath.Join(Root(), "build", "bin", binaryName)
 }

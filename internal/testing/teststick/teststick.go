@@ -27,6 +27,7 @@ const patience = 6 * time.Minute
 // Binary is testenv.Binary with an up-to-date system beside it.
 func Binary(t testing.TB) string {
 	t.Helper()
+	testenv.Needs(t, testenv.QEMU)
 	testenv.Make(t, "system")
 	return testenv.Binary(t)
 }

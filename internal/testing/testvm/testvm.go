@@ -63,6 +63,7 @@ func Inside() bool { return os.Getenv("TRANSPART_TEST_VM") != "" }
 // Boot starts a machine and waits for its shell.
 func Boot(t testing.TB, config Config) *VM {
 	t.Helper()
+	testenv.Needs(t, testenv.QEMU)
 	find := debian.Kernel
 	if config.DefaultKernel {
 		find = debian.DefaultKernel

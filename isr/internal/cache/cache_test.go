@@ -343,12 +343,7 @@ func TestWritesFailWhenWaitingCannotHelp(t *testing.T) {
 }
 
 func TestSurvivesAFilesystemThatOthersFill(t *testing.T) {
-	dir := t.TempDir()
-	if err := unix.Mount("tmpfs", dir, "tmpfs", 0, "size=2m"); err != nil {
-		t.Fatalf("mounting a tmpfs needs root: %v", err)
-	}
-	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
-	base := newBase(1024)
+	dir, base := testenv.SmallFilesystem(t, 2<<20), newBase(1024)
 	c := newCache(t, base, Config{Dir: dir})
 	must(t, unix.Mount("tmpfs", dir, "tmpfs", unix.MS_REMOUNT, "size=512k"))
 	newSaver(c, base).onPressure(t, func([]byte) {})

@@ -38,6 +38,7 @@ type Stick struct {
 // New makes a stick, which goes away with the test.
 func New(t testing.TB, size int64) *Stick {
 	t.Helper()
+	testenv.Needs(t, testenv.Superuser)
 	work := t.TempDir()
 	s := &Stick{Dir: filepath.Join(work, "stick"), t: t}
 	var err error

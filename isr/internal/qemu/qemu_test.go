@@ -36,6 +36,7 @@ func emptyPC(t *testing.T) Spec {
 // pcWithDisk is a machine whose disk is a plugin of nbdkit.
 func pcWithDisk(t *testing.T, plugin ...string) Spec {
 	t.Helper()
+	testenv.Needs(t, testenv.QEMU)
 	spec := Spec{Name: "a,b", Type: "pc-q35-7.2", CPU: "qemu64", CPUs: 1, Memory: 64 << 20}
 	fd, err := unix.MemfdCreate("ram", unix.MFD_CLOEXEC)
 	if err != nil {
@@ -73,9 +74,7 @@ func start(t *testing.T, spec Spec, jail Jail) *Process {
 
 // QEMU itself is asked to open a disk, once as root to show that only its user stands in the way.
 func TestUnprivilegedQEMUCannotOpenADisk(t *testing.T) {
-	if os.Geteuid() != 0 {
-		t.Fatal("this test makes a loop device, and needs root")
-	}
+	testenv.Needs(t, testenv.Superuser)
 	image := filepath.Join(t.TempDir(), "disk.img")
 	if err := os.WriteFile(image, make([]byte, 1<<20), 0o600); err != nil {
 		t.Fatal(err)
