@@ -33,7 +33,9 @@ system: go
 	go run ./image/internal/mksystem -out build/share/transpart -packages '$(SYSTEM_PACKAGES)'
 
 demo:
+	@echo 'Installing the packages that are missing (about a minute the first time).'
 	@scripts/install-packages build run demo
+	@echo "Building the command and the stick's system (about four minutes the first time)."
 	$(MAKE) all
 	go run ./internal/tools/demo
 

@@ -42,23 +42,30 @@ type journey struct {
 func (j *journey) run(ctx context.Context) error {
 	defer func() { j.pc.abort() }()
 	began := time.Now()
-	for i, step := range []struct {
+	steps := []struct {
 		title string
+		usual time.Duration // on two cores without KVM
 		do    func(context.Context) error
 	}{
-		{"Build a small Linux guest and import it as a parcel", j.importGuest},
-		{"Write a stick", j.writeStick},
-		{"Make the disks of two PCs, with their owners' files", j.makeDisks},
-		{"PC 1 (UEFI, NTFS): boot the stick, borrow free space and boot the guest", j.bootFirstPC},
-		{"The guest starts a process and writes files", j.work},
-		{"Suspend", j.suspend},
-		{"PC 2 (BIOS, ext4 and swap): boot the stick, borrow free space and resume", j.bootSecondPC},
-		{"The same process goes on, and the files are there", j.carryOn},
-		{"Suspend", j.suspend},
-		{"Check both owners' filesystems and files with those filesystems' own tools", j.checkOwners},
-		{"Search both PCs and the stick for the guest's marker", j.searchMarker},
-	} {
-		fmt.Fprintf(j.out, "%2d. %s\n", i+1, step.title)
+		{"Build a small Linux guest and import it as a parcel", 20 * time.Second, j.importGuest},
+		{"Write a stick", 5 * time.Second, j.writeStick},
+		{"Make the disks of two PCs, with their owners' files", 5 * time.Second, j.makeDisks},
+		{"PC 1 (UEFI, NTFS): boot the stick, borrow free space and boot the guest", 70 * time.Second, j.bootFirstPC},
+		{"The guest starts a process and writes files", 15 * time.Second, j.work},
+		{"Suspend", 10 * time.Second, j.suspend},
+		{"PC 2 (BIOS, ext4 and swap): boot the stick, borrow free space and resume", 30 * time.Second, j.bootSecondPC},
+		{"The same process goes on, and the files are there", 15 * time.Second, j.carryOn},
+		{"Suspend", 10 * time.Second, j.suspend},
+		{"Check both owners' filesystems and files with those filesystems' own tools", 5 * time.Second, j.checkOwners},
+		{"Search both PCs and the stick for the guest's marker", 10 * time.Second, j.searchMarker},
+	}
+	var total time.Duration
+	for _, step := range steps {
+		total += step.usual
+	}
+	fmt.Fprintf(j.out, "The demo takes about %.0f minutes on two cores without KVM, and less with it.\n", total.Minutes())
+	for i, step := range steps {
+		fmt.Fprintf(j.out, "%2d. %s (about %.0f s)\n", i+1, step.title, step.usual.Seconds())
 		start := time.Now()
 		ctx, stop := context.WithTimeout(ctx, stepLimit)
 		err := step.do(ctx)
