@@ -162,6 +162,9 @@ func (i image) mounted(t testing.TB, command string, use func(folder string)) {
 	device, detach := i.attach(t)
 	defer detach()
 	folder, words := t.TempDir(), strings.Fields(command)
+	if string(i.read(t, 0, 4)) == "XFSB" {
+		words = append(words, "-o", "nouuid") // a clone of it may be mounted too
+	}
 	testenv.Run(t, words[0], append(words[1:], device, folder)...)
 	defer testenv.Run(t, "umount", folder)
 	use(folder)
