@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"os/signal"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -29,18 +30,18 @@ type labCommands struct {
 }
 
 type serveCommand struct {
-	Store          string         `required:"" env:"TRANSPART_STORE" placeholder:"STORE" help:"A folder, or a stick (device or image file)."`
-	Listen         hostPort       `required:"" placeholder:"HOST:PORT" help:"Listen here. Leave HOST out for all addresses."`
-	TokenFile      string         `placeholder:"FILE" help:"Let clients write if their TRANSPART_TOKEN is what this file holds. Without it the server is read-only."`
-	TLSCert        string         `and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
-	TLSKey         string         `and:"tls" placeholder:"FILE" help:"The certificate's private key (PEM)."`
-	Proxy          []proxyAddress `placeholder:"ADDRESS" help:"A reverse proxy on another machine, or a network of them. Without this a swarm takes all PCs behind it for one."`
-	Boot           string         `placeholder:"DIR" help:"Also offer what netboot wrote to this folder, under /boot/. It holds the reading key."`
-	MaxUpload      bytesize.Size  `default:"32M" help:"Refuse a written object that is larger."`
-	Timeout        time.Duration  `default:"2m" help:"End a request that takes longer."`
-	MaxConnections int            `default:"4096" help:"Let further connections wait."`
-	State          string         `env:"STATE_DIRECTORY" placeholder:"DIR" help:"Keep the counts of requests, which preload goes by, in this folder. Without it they start afresh with the server."`
-	HalfLife       time.Duration  `default:"168h" help:"Count a request half once it is this old."`
+	Store          string        `required:"" env:"TRANSPART_STORE" placeholder:"STORE" help:"A folder, or a stick (device or image file)."`
+	Listen         hostPort      `required:"" placeholder:"HOST:PORT" help:"Listen here. Leave HOST out for all addresses."`
+	TokenFile      string        `placeholder:"FILE" help:"Let clients write if their TRANSPART_TOKEN is what this file holds. Without it the server is read-only."`
+	TLSCert        string        `and:"tls" placeholder:"FILE" help:"Serve HTTPS with this certificate chain (PEM)."`
+	TLSKey         string        `and:"tls" placeholder:"FILE" help:"The certificate's private key (PEM)."`
+	Proxy          proxies       `placeholder:"ADDRESS" help:"A reverse proxy on another machine, or a network of them. Without this a swarm takes all PCs behind it for one."`
+	Boot           string        `placeholder:"DIR" help:"Also offer what netboot wrote to this folder, under /boot/. It holds the reading key."`
+	MaxUpload      bytesize.Size `default:"32M" help:"Refuse a written object that is larger."`
+	Timeout        time.Duration `default:"2m" help:"End a request that takes longer."`
+	MaxConnections int           `default:"4096" help:"Let further connections wait."`
+	State          string        `env:"STATE_DIRECTORY" placeholder:"DIR" help:"Keep the counts of requests, which preload goes by, in this folder. Without it they start afresh with the server."`
+	HalfLife       time.Duration `default:"168h" help:"Count a request half once it is this old."`
 }
 
 // hostPort is an address to listen on.
@@ -56,6 +57,13 @@ func (a hostPort) Validate() error {
 		return fmt.Errorf("%q is not HOST:PORT: write it like 192.0.2.1:7300, or :7300 for all addresses", string(a))
 	}
 	return nil
+}
+
+type proxies []proxyAddress
+
+// Contains is for server.Options.
+func (p proxies) Contains(address netip.Addr) bool {
+	return slices.ContainsFunc(p, func(proxy proxyAddress) bool { return proxy.Contains(address) })
 }
 
 // proxyAddress is an address or a network.
@@ -108,10 +116,7 @@ func (c serveCommand) Run(ctx context.Context) (err error) {
 	}
 	options := server.Options{
 		MaxUpload: int64(c.MaxUpload), Timeout: c.Timeout, MaxConnections: c.MaxConnections,
-		Boot: c.Boot, State: c.State, HalfLife: c.HalfLife, Log: log.New(os.Stderr, "", 0),
-	}
-	for _, proxy := range c.Proxy {
-		options.Proxies = append(options.Proxies, proxy.Prefix)
+		Boot: c.Boot, Proxies: c.Proxy, State: c.State, HalfLife: c.HalfLife, Log: log.New(os.Stderr, "", 0),
 	}
 	if options.Token, err = readToken(c.TokenFile); err != nil {
 		return err

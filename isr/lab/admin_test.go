@@ -28,9 +28,7 @@ func TestTheStoresFolderDecidesWhoMayRead(t *testing.T) {
 		s.Import("desk", noise(12, mib))
 		s.Attach("desk") // for its lock
 		must(t, filepath.Walk(s.Path, func(path string, info fs.FileInfo, err error) error {
-			if must(t, err); info.Name() == "ballast" {
-				return nil // it is empty, and no server offers it
-			}
+			must(t, err)
 			want, stat := mode, info.Sys().(*syscall.Stat_t)
 			if !info.IsDir() {
 				want &^= 0o111

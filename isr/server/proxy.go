@@ -32,7 +32,7 @@ func offeredToken(r *http.Request) (token string, offered bool) {
 func (s *Server) isProxy(r *http.Request, address netip.Addr) bool {
 	own, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
 	return address.IsLoopback() || address == plain(own.AddrPort().Addr()) ||
-		slices.ContainsFunc(s.options.Proxies, func(proxies netip.Prefix) bool { return proxies.Contains(address) })
+		s.options.Proxies != nil && s.options.Proxies.Contains(address)
 }
 
 // peerAddress is where other PCs reach the one that made a request. What it or

@@ -62,9 +62,9 @@ type Options struct {
 	HalfLife time.Duration
 	// Boot, if set, is a folder from `transpart netboot`, which is offered under /boot/.
 	Boot string
-	// Proxies are reverse proxies on other machines. Through them, as through
-	// one on this machine, a PC's word for its address in a swarm is taken.
-	Proxies []netip.Prefix
+	// Proxies, if set, has the reverse proxies on other machines. Through them, as
+	// through one on this machine, a PC's word for its address in a swarm is taken.
+	Proxies interface{ Contains(netip.Addr) bool }
 	// Log gets the failures that are the server's own. The default is the standard logger.
 	Log *log.Logger
 }

@@ -52,6 +52,7 @@ func (s *Store) keepBallast() {
 	var held unix.Stat_t
 	if size := min(ballastSize, free/16); unix.Fstat(int(file.Fd()), &held) == nil && held.Blocks*512 < size {
 		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_KEEP_SIZE, 0, size)
+		backend.NewDir(s.dir).Share(ballastFile)
 	}
 }
 

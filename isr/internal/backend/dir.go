@@ -29,7 +29,7 @@ func (d *Dir) path(name string) string { return filepath.Join(d.root, name) }
 
 // WriteFile implements FS.
 func (d *Dir) WriteFile(name string, data []byte) error {
-	defer d.share(name)
+	defer d.Share(name)
 	err := os.WriteFile(d.path(name), data, 0o666)
 	if errors.Is(err, fs.ErrPermission) && os.Remove(d.path(name)) == nil {
 		return os.WriteFile(d.path(name), data, 0o666) // another user's leftover was in the way
@@ -65,7 +65,7 @@ func (d *Dir) Mkdir(name string) error {
 	if name != "." {
 		err := os.Mkdir(d.path(name), 0o777)
 		if err == nil {
-			d.share(name)
+			d.Share(name)
 		}
 		return err
 	}

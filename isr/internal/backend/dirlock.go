@@ -69,7 +69,7 @@ func (d *Dir) Lock(name string, note []byte) (func(), error) {
 			file.Close() // the last holder removed it after we had opened it
 			continue
 		}
-		d.share(name)
+		d.Share(name)
 		// The note is a courtesy: a full medium must not prevent the prune that frees it.
 		_ = file.Truncate(0)
 		_, _ = file.Write(note)

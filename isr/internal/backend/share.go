@@ -2,10 +2,10 @@ package backend
 
 import "golang.org/x/sys/unix"
 
-// share opens a new file or folder to whoever may use the store's own folder,
+// Share opens a new file or folder to whoever may use the store's own folder,
 // whatever the umask and the user of this process: else one import would shut
 // out the server. It does what the filesystem and the user's rights allow.
-func (d *Dir) share(name string) {
+func (d *Dir) Share(name string) {
 	fd, err := unix.Open(d.path(name), unix.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return
