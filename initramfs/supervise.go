@@ -14,11 +14,17 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/transpart/transpart/initramfs/internal/display"
+	"github.com/transpart/transpart/initramfs/internal/finish"
+	"github.com/transpart/transpart/initramfs/internal/journal"
 	"github.com/transpart/transpart/initramfs/internal/medium"
+	"github.com/transpart/transpart/initramfs/internal/task"
 )
 
-// crashArgument tells a process that the one before it died.
-const crashArgument = "after-crash"
+const (
+	// crashArgument tells a process that the one before it died.
+	crashArgument = "after-crash"
+	kioskMark     = "/run/kiosk"
+)
 
 func crashed() bool { return slices.Contains(os.Args[1:], crashArgument) }
 
@@ -28,19 +34,23 @@ func crashed() bool { return slices.Contains(os.Args[1:], crashArgument) }
 func supervise() {
 	signal.Notify(make(chan os.Signal, 1)) // no signal may end this process
 	err := mountBasics()
-	if err == nil {
-		if err = runChild(); err != nil {
+	if records := journal.UseKernel(); err == nil {
+		if err = runChild(records); err != nil {
 			log.Print(err)
 			_ = unix.Kill(-1, unix.SIGKILL) // QEMU and the X server, if they were running
-			err = runChild(crashArgument)
+			err = runChild(records, crashArgument)
 		}
 	}
 	if err != nil {
 		lastWords(err)
 	}
 	unix.Sync()
+	lastAct := unix.LINUX_REBOOT_CMD_POWER_OFF
+	if finish.Restarts(kioskMark) {
+		lastAct = unix.LINUX_REBOOT_CMD_RESTART
+	}
 	for {
-		log.Print(unix.Reboot(lastAct()))
+		log.Print(unix.Reboot(lastAct))
 		time.Sleep(time.Hour)
 	}
 }
@@ -54,8 +64,7 @@ func mountBasics() error {
 			return fmt.Errorf("mounting %s: %w", m.dir, err)
 		}
 	}
-	useKernelLog()
-	tune("/proc/sys/kernel/sysrq", "0") // these keys are meant for the guest, and could reset the PC
+	task.Tune("/proc/sys/kernel/sysrq", "0") // these keys are meant for the guest, and could reset the PC
 	return errors.Join(
 		medium.PrepareMounts(),
 		unix.Reboot(unix.LINUX_REBOOT_CMD_CAD_OFF), // Ctrl+Alt+Del is for the guest
@@ -63,13 +72,13 @@ func mountBasics() error {
 }
 
 // runChild also collects the orphans that fall to process 1.
-func runChild(args ...string) error {
+func runChild(records *journal.Journal, args ...string) error {
 	printed, output, err := os.Pipe()
 	if err != nil {
 		return err
 	}
 	var logging sync.WaitGroup
-	logging.Go(func() { logCrash(log.Default(), printed) })
+	logging.Go(func() { records.Crash(log.Default(), printed) })
 	defer func() {
 		output.Close()
 		// A program that the child started may still hold the pipe.

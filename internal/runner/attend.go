@@ -31,9 +31,7 @@ func (e MoveError) Unwrap() error { return e.error }
 func (r *Run) Attend(ctx context.Context) (Outcome, error) {
 	for {
 		during(ctx, r, r.config.User.Attend, r.awaitEnd)
-		var moved bool
-		var err error
-		during(ctx, r, r.config.User.Following, func(ctx context.Context) { moved, err = r.Source.Stop(ctx) })
+		moved, err := r.settle(ctx)
 		if moved || err != nil {
 			r.server.Report(control.Result{}, cmp.Or(err, machine.ErrDeparted))
 			if err != nil {
@@ -48,6 +46,24 @@ func (r *Run) Attend(ctx context.Context) (Outcome, error) {
 	}
 }
 
+// settle winds up a migration, if there is one.
+func (r *Run) settle(ctx context.Context) (moved bool, err error) {
+	patient, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	r.giveUp = giveUp
+	during(ctx, r, r.config.User.Following, func(ctx context.Context) {
+		defer context.AfterFunc(ctx, giveUp)()
+		moved, err = r.Source.Stop(patient)
+	})
+	return moved, err
+}
+
+// GiveUp is for a User's Following that goes on watching, but no longer waits for a broken link.
+func (r *Run) GiveUp() { r.giveUp() }
+
+// Arriving reports whether the disk is still on its way from another PC.
+func (r *Run) Arriving() bool { return r.Arrival != nil && !isClosed(r.Arrival.Durable()) }
+
 func (r *Run) awaitEnd(ctx context.Context) {
 	var off <-chan struct{}
 	if r.Guest != nil {
@@ -61,21 +77,23 @@ func (r *Run) awaitEnd(ctx context.Context) {
 }
 
 // Running reports whether there is a guest to go back to.
-func (r *Run) Running() bool {
-	if r.Guest == nil {
-		return false
-	}
+func (r *Run) Running() bool { return r.Guest != nil && !isClosed(r.Guest.Done()) }
+
+func isClosed(done <-chan struct{}) bool {
 	select {
-	case <-r.Guest.Done():
-		return false
-	default:
+	case <-done:
 		return true
+	default:
+		return false
 	}
 }
 
 // save reports false if it failed, and the user went back to the guest.
 func (r *Run) save(ctx context.Context) (saved bool, err error) {
 	for recourse := SaveAgain; recourse != GoBack; {
+		if ctx.Err() != nil {
+			return false, context.Cause(ctx)
+		}
 		var failure error
 		during(ctx, r, r.config.User.Saving, func(ctx context.Context) { failure = r.write(ctx, recourse) })
 		if failure == nil {

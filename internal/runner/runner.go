@@ -34,6 +34,8 @@ type Config struct {
 	ColdBoot bool
 	// CDROM is an image for the guest's CD drive.
 	CDROM string
+	// Resumable, if set, is called from the background when saved memory has been loaded.
+	Resumable func()
 
 	// Control, if set, is where the control socket is made. A request to suspend
 	// calls Suspend, which must not block. One to migrate may rely on Passphrase.
@@ -58,6 +60,7 @@ type Run struct {
 	member  *lab.Member
 	server  *control.Server
 	loading *loading
+	giveUp  func()
 	undo    []func() error // what Close does, in the order of taking
 }
 

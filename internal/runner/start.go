@@ -46,6 +46,9 @@ func (r *Run) load(ctx context.Context) error {
 	go func() {
 		defer close(l.done)
 		l.guest, l.err = machine.Prepare(ctx, current, config)
+		if l.err == nil && l.guest.Resumes() && r.config.Resumable != nil {
+			r.config.Resumable()
+		}
 	}()
 	r.loading, r.undo = l, append(r.undo, func() error {
 		stop()

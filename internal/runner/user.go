@@ -22,7 +22,7 @@ type User interface {
 	// off, or the parcel has moved away.
 	Attend(ctx context.Context, r *Run)
 	// Following lasts while a migration is wound up, until ctx ends. Returning
-	// earlier gives up on a link that stays broken.
+	// earlier, or Run.GiveUp, gives up on a link that stays broken.
 	Following(ctx context.Context, r *Run)
 	// Saving lasts while a save runs, until ctx ends. Returning earlier cuts it off.
 	Saving(ctx context.Context, r *Run)

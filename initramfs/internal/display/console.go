@@ -7,10 +7,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"log"
 	"os"
 	"os/exec"
+	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/stick/dialog"
+	"github.com/transpart/transpart/isr/machine"
 )
 
 // ConsolePath is the virtual console of the dialogue.
@@ -22,12 +28,41 @@ const (
 	vtActivate = 0x5606 // VT_ACTIVATE
 )
 
-// Size returns the framebuffer's size in pixels, or zeros on a PC that has none.
-func Size() (width, height int) {
-	size, _ := os.ReadFile("/sys/class/graphics/fb0/virtual_size")
+// Display is the PC's screen and keyboard.
+type Display interface {
+	// FitFont reports whether the dialogue's console may now have another size.
+	FitFont(context.Context) bool
+	// SetLayout loads the keymap with the given code.
+	SetLayout(ctx context.Context, code string) error
+	// Configure lets a guest draw on it, if it can show one.
+	Configure(*machine.Config)
+	// Start returns when a guest that runs as user can draw.
+	Start(ctx context.Context, user *syscall.Credential) (Front, error)
+}
+
+// Front gives the screen to the guest for the Running page, and takes it back for all others.
+type Front interface {
+	dialog.Front
+	io.Closer
+}
+
+// Framebuffer is the Display in the graphics mode that the firmware has set.
+type Framebuffer struct{}
+
+// Configure implements Display.
+func (Framebuffer) Configure(config *machine.Config) {
+	config.Env = environment
+	if config.Width, config.Height = size(); config.Width > 0 {
+		config.Display = machine.FullScreen
+	}
+}
+
+// size returns the framebuffer's size in pixels, or zeros on a PC that has none.
+func size() (width, height int) {
+	pixels, _ := os.ReadFile("/sys/class/graphics/fb0/virtual_size")
 	depth, _ := os.ReadFile("/sys/class/graphics/fb0/bits_per_pixel")
 	var bits int
-	if _, err := fmt.Sscanf(string(depth)+string(size), "%d\n%d,%d", &bits, &width, &height); err != nil || bits < 8 {
+	if _, err := fmt.Sscanf(string(depth)+string(pixels), "%d\n%d,%d", &bits, &width, &height); err != nil || bits < 8 {
 		return 0, 0
 	}
 	return width, height
@@ -35,26 +70,32 @@ func Size() (width, height int) {
 
 // HasConsole reports whether there is a screen for text, with or without a framebuffer.
 func HasConsole() bool {
-	width, _ := Size()
+	width, _ := size()
 	name, _ := os.ReadFile("/sys/class/vtconsole/vtcon0/name")
 	return width > 0 || bytes.Contains(name, []byte("VGA"))
 }
 
-// SetFont picks the largest font that leaves room for the longest page.
-func SetFont(ctx context.Context) error {
+// FitFont picks the largest font that leaves room for the longest page.
+func (Framebuffer) FitFont(ctx context.Context) bool {
 	const columns, rows = 90, 30
-	width, height := Size()
-	size := "16"
+	width, height := size()
+	if width == 0 {
+		return false
+	}
+	font := "16"
 	for _, glyph := range []struct{ height, width int }{{20, 10}, {24, 12}, {28, 14}, {32, 16}} {
 		if width/glyph.width >= columns && height/glyph.height >= rows {
-			size = fmt.Sprintf("%dx%d", glyph.height, glyph.width)
+			font = fmt.Sprintf("%dx%d", glyph.height, glyph.width)
 		}
 	}
-	return run(ctx, "setfont", "-C", ConsolePath, "/usr/share/consolefonts/Uni2-TerminusBold"+size+".psf")
+	if err := run(ctx, "setfont", "-C", ConsolePath, "/usr/share/consolefonts/Uni2-TerminusBold"+font+".psf"); err != nil {
+		log.Print(err)
+	}
+	return true
 }
 
-// SetLayout loads the keymap with the given code.
-func SetLayout(ctx context.Context, code string) error {
+// SetLayout implements Display.
+func (Framebuffer) SetLayout(ctx context.Context, code string) error {
 	return run(ctx, "loadkeys", "--unicode", "--console", ConsolePath, "/usr/share/keymaps/"+code+".map")
 }
 

@@ -25,27 +25,26 @@ const framebuffer = "/dev/fb0"
 // LogFile is where the X server says what it found.
 const LogFile = "/var/log/Xorg.log"
 
-// Environment lets QEMU draw on the server, without a graphics driver.
-var Environment = []string{"DISPLAY=:0", "SDL_VIDEODRIVER=x11", "SDL_RENDER_DRIVER=software", "SDL_FRAMEBUFFER_ACCELERATION=0"}
+// environment lets QEMU draw on the server, without a graphics driver.
+var environment = []string{"DISPLAY=:0", "SDL_VIDEODRIVER=x11", "SDL_RENDER_DRIVER=software", "SDL_FRAMEBUFFER_ACCELERATION=0"}
 
-// Server is an X server with what a full-screen QEMU needs around it. As a
+// server is an X server with what a full-screen QEMU needs around it. As a
 // front of the dialogue, it has the screen while the guest runs.
-type Server struct {
+type server struct {
 	processes []*exec.Cmd
 	inFront   bool
 }
 
 // Start returns when the server takes clients. The window manager runs as user.
-func Start(ctx context.Context, user *syscall.Credential) (*Server, error) {
-	s := &Server{}
+func (Framebuffer) Start(ctx context.Context, user *syscall.Credential) (Front, error) {
+	s := &server{}
 	if err := s.start(ctx, user); err != nil {
-		s.Stop()
-		return nil, err
+		return nil, errors.Join(err, s.Close())
 	}
 	return s, ShowDialogue()
 }
 
-func (s *Server) start(ctx context.Context, user *syscall.Credential) error {
+func (s *server) start(ctx context.Context, user *syscall.Credential) error {
 	// udev tells libinput what each device is, now and when one is plugged in.
 	if err := s.spawn(exec.Command("/usr/lib/systemd/systemd-udevd", "--resolve-names=never")); err != nil {
 		return err
@@ -73,7 +72,7 @@ func (s *Server) start(ctx context.Context, user *syscall.Credential) error {
 		return err
 	}
 	manager := exec.Command("matchbox-window-manager", "-use_titlebar", "no", "-use_desktop_mode", "plain", "-kbdconfig", os.DevNull)
-	manager.Env, manager.SysProcAttr = Environment, &syscall.SysProcAttr{Credential: user}
+	manager.Env, manager.SysProcAttr = environment, &syscall.SysProcAttr{Credential: user}
 	return s.spawn(manager)
 }
 
@@ -87,7 +86,7 @@ func awaitUdev(ctx context.Context) error {
 	}
 }
 
-func (s *Server) startXorg(ctx context.Context, device string) error {
+func (s *server) startXorg(ctx context.Context, device string) error {
 	const file = "/etc/xorg.conf"
 	ready, announce, err := os.Pipe()
 	if err := errors.Join(err, os.WriteFile(file, bytes.Replace(configuration, []byte("FRAMEBUFFER"), []byte(device), 1), 0o644)); err != nil {
@@ -110,7 +109,7 @@ func (s *Server) startXorg(ctx context.Context, device string) error {
 	return err
 }
 
-func (s *Server) spawn(process *exec.Cmd) error {
+func (s *server) spawn(process *exec.Cmd) error {
 	process.Stdout, process.Stderr, process.WaitDelay = log.Writer(), log.Writer(), time.Second
 	if err := process.Start(); err != nil {
 		return err
@@ -119,8 +118,7 @@ func (s *Server) spawn(process *exec.Cmd) error {
 	return nil
 }
 
-// Show gives the screen to the guest for the Running page, and takes it back for all others.
-func (s *Server) Show(shown dialog.Shown) {
+func (s *server) Show(shown dialog.Shown) {
 	if running := shown.ID == dialog.Running; running != s.inFront {
 		s.inFront = running
 		console := dialogueConsole
@@ -133,13 +131,13 @@ func (s *Server) Show(shown dialog.Shown) {
 	}
 }
 
-// Stop ends the server, which gives the screen back.
-func (s *Server) Stop() {
+// Close ends the server, which gives the screen back.
+func (s *server) Close() error {
 	for _, process := range s.processes {
 		_ = process.Process.Signal(syscall.SIGTERM) // it may have ended by itself
 		stuck := time.AfterFunc(5*time.Second, func() { _ = process.Process.Kill() })
 		_ = process.Wait()
 		stuck.Stop()
 	}
-	s.processes = nil
+	return nil
 }

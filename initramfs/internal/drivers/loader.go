@@ -130,6 +130,9 @@ func (l *Loader) insert(module string) error {
 	}
 }
 
+// DiskTime is how long no disk must have appeared before all are taken to be there.
+const DiskTime = 2 * time.Second
+
 // Settle waits until no driver is loading and no disk or controller has
 // appeared for the time quiet.
 func (l *Loader) Settle(ctx context.Context, quiet time.Duration) error {

@@ -32,9 +32,7 @@ type Drive struct {
 	sequence string
 }
 
-// Drives returns the disks that the kernel has now.
-func Drives() []Drive { return root("").drives() }
-
+// drives returns the disks that the kernel has now.
 func (r root) drives() []Drive {
 	var drives []Drive
 	devices, _ := filepath.Glob(string(r) + sysBlock + "/*/device") // loop and mapped devices have none

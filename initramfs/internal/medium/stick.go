@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -70,6 +71,12 @@ func (s *Stick) FindAnew() (Drive, error) {
 	defer s.mutex.Unlock()
 	s.drive = Drive{}
 	return s.find()
+}
+
+// Others returns all drives but the stick.
+func (s *Stick) Others() []Drive {
+	own, _ := s.Find() // one that is pulled out is not among the drives either
+	return slices.DeleteFunc(s.root.drives(), func(drive Drive) bool { return drive == own })
 }
 
 func (s *Stick) find() (Drive, error) {

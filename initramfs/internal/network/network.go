@@ -42,9 +42,30 @@ type manager struct {
 	nameServers map[int][]net.IP // by the link's index
 }
 
-// Run looks after the links that are there and those that come, such as a
-// phone's, until ctx ends.
-func Run(ctx context.Context) { run(ctx, kernel{}) }
+// Network is the PC's way to others.
+type Network interface {
+	// Run looks after the links that are there and those that come, such as a phone's, until ctx ends.
+	Run(ctx context.Context)
+	// Addresses returns those at which this PC can be reached. Without any it has no network.
+	Addresses() []string
+}
+
+// Wired is the Network of cables.
+type Wired struct{}
+
+// Run implements Network.
+func (Wired) Run(ctx context.Context) { run(ctx, kernel{}) }
+
+// Addresses implements Network.
+func (Wired) Addresses() (found []string) {
+	addresses, _ := net.InterfaceAddrs() // with none, a page says that there is no network
+	for _, address := range addresses {
+		if own, ok := address.(*net.IPNet); ok && own.IP.To4() != nil && !own.IP.IsLoopback() {
+			found = append(found, own.IP.String())
+		}
+	}
+	return found
+}
 
 func run(ctx context.Context, s system) {
 	m := &manager{system: s, nameServers: map[int][]net.IP{}}

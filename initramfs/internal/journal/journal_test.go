@@ -1,4 +1,4 @@
-package main
+package journal
 
 import (
 	"log"
@@ -10,7 +10,7 @@ func TestCrashLogHasItsCauseAndNoValues(t *testing.T) {
 	const start = "panic: no room\nkeyring.open({0x5ec2e7, 0x6b6579})\n\tkeyring.go:41 +0x34\nrax    0xdeadbeef\n"
 	var logged strings.Builder
 	printed := strings.NewReader(start + strings.Repeat("goroutine 7 [select]:\n", 5000))
-	logCrash(log.New(&logged, "", 0), printed)
+	new(Journal).Crash(log.New(&logged, "", 0), printed)
 	if want := "panic: no room\nkeyring.open({_, _})\n\tkeyring.go:41 +_\nrax    _\n"; !strings.HasPrefix(logged.String(), want) {
 		t.Errorf("the log begins:\n%.200s", logged.String())
 	}
