@@ -87,7 +87,7 @@ func (a *appliance) startUp(ctx context.Context) (context.Context, error) {
 	a.chooser = choose.Chooser{UI: a.ui, Journal: a.journal, Network: links, Drives: plugIn, Spare: spare}
 	a.lender = borrow.Lender{UI: a.ui, Undo: &a.undo, Settings: pc.Settings, Folder: "/run/cache", Spare: spare, Host: &borrow.Disks{Drivers: pc.Drivers, Stick: pc.Stick}}
 	a.starter = guest.Starter{UI: a.ui, Undo: &a.undo, Display: pc.Display, Drivers: pc.Drivers, Serial: pc.Serial, Notice: a.news.Notice, Spare: spare, Discards: discards}
-	a.mover = move.Mover{UI: a.ui, Undo: &a.undo, Journal: a.journal, Network: links, Port: move.Port}
+	a.mover = move.Mover{UI: a.ui, Undo: &a.undo, Journal: a.journal, Network: links, Listen: ":" + move.Port}
 	a.attendant = attend.Attendant{UI: a.ui, News: &a.news, Drives: plugIn, MoveAway: a.mover.Away, Sys: os.DirFS("/sys"), Discards: discards}
 	return ctx, pc.TellProblems(ctx)
 }

@@ -30,13 +30,14 @@ type Mover struct {
 	Undo    *task.Undo
 	Journal *journal.Journal
 	Network network.Network
-	Port    string
+	// Listen is the HOST:PORT on which to wait.
+	Listen string
 }
 
 // Receive returns once a guest from another PC runs here.
 func (m *Mover) Receive(ctx context.Context, config runner.Config, to migrate.Destination) (run *runner.Run, err error) {
 	code := migrate.NewCode()
-	to.Listen, to.Passphrase, to.Notice = ":"+m.Port, []byte(code), func(text string) { m.UI.Status(dialog.Waiting, text) }
+	to.Listen, to.Passphrase, to.Notice = m.Listen, []byte(code), func(text string) { m.UI.Status(dialog.Waiting, text) }
 	reception, err := runner.Listen(ctx, config, to)
 	if err != nil {
 		return nil, err
@@ -76,9 +77,9 @@ func (m *Mover) awaitSource(ctx context.Context, code string, done <-chan struct
 	return err
 }
 
-func (m *Mover) withPort(address string) (string, error) {
+func withPort(address string) (string, error) {
 	if _, _, err := net.SplitHostPort(address); err != nil {
-		address = net.JoinHostPort(address, m.Port)
+		address = net.JoinHostPort(address, Port)
 	}
 	return address, migrate.Request{To: address}.Validate()
 }
@@ -88,7 +89,7 @@ func (m *Mover) withPort(address string) (string, error) {
 func (m *Mover) Away(ctx context.Context, run *runner.Run) error {
 	address, err := m.UI.Line(ctx, dialog.Page{ID: dialog.MoveAddress, Title: ui.Move.Label, Text: []string{
 		`Start the other PC from a TransPart stick, and choose "` + ui.Receive.Label + `" in its boot menu. Then type the address that it shows.`,
-	}}, m.withPort)
+	}}, withPort)
 	var code string
 	if err == nil {
 		code, err = m.UI.Line(ctx, dialog.Page{ID: dialog.MoveCode, Title: ui.Move.Label, Text: []string{"Type the pairing code that it shows."}}, migrate.ParseCode)

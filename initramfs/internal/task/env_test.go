@@ -1,3 +1,3 @@
-package main_test
+package task_test
 
 import _ "github.com/transpart/transpart/internal/testing/testenv" // keeps the user's environment out
