@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -36,15 +37,17 @@ func TestRoomIsFreedWhereThereIsNone(t *testing.T) {
 	for name, c := range map[string]struct {
 		second  []byte
 		ballast bool
+		drive   func(testing.TB, int64) string
 		command []string
 	}{
-		"repacking":              {interleaved, true, []string{"prune", "--keep", "1"}},
-		"prune without ballast":  {incompressible(2, 8<<20), false, []string{"prune", "--keep", "1"}},
-		"remove without ballast": {incompressible(2, 8<<20), false, []string{"remove", "work@1"}},
+		"repacking":              {interleaved, true, testenv.SmallFilesystem, []string{"prune", "--keep", "1"}},
+		"repacking as root":      {interleaved, true, smallExt4, []string{"prune", "--keep", "1"}},
+		"prune without ballast":  {incompressible(2, 8<<20), false, testenv.SmallFilesystem, []string{"prune", "--keep", "1"}},
+		"remove without ballast": {incompressible(2, 8<<20), false, testenv.SmallFilesystem, []string{"remove", "work@1"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			drive := testenv.SmallFilesystem(t, 64<<20)
+			drive := c.drive(t, 64<<20)
 			s := storeTest{testcli.New(t, filepath.Join(drive, "store")), t, drive}
 			s.Import("work", first)
 			s.Import("work", c.second)
@@ -52,13 +55,23 @@ func TestRoomIsFreedWhereThereIsNone(t *testing.T) {
 				s.check(os.Remove(filepath.Join(s.Path, "ballast")))
 			}
 			testenv.Fill(t, drive)
+			var before, after unix.Statfs_t
+			s.check(unix.Statfs(drive, &before))
 			s.says(s.Run(c.command[0], c.command[1:]...), "Removed work@1.", "Freed")
 			s.Run("verify")
 			s.holds("work", c.second)
-			var room unix.Statfs_t
-			if s.check(unix.Statfs(drive, &room)); int64(room.Bavail)*room.Bsize < 3<<20 {
-				t.Errorf("%d blocks are free", room.Bavail)
+			if s.check(unix.Statfs(drive, &after)); int64(after.Bfree-before.Bfree)*after.Bsize < 3<<20 {
+				t.Errorf("%d blocks were free, and now %d are", before.Bfree, after.Bfree)
 			}
 		})
 	}
+}
+
+// smallExt4 keeps a fifth for root, and so reports no room even when root has some.
+func smallExt4(t testing.TB, size int64) string {
+	image, dir := filepath.Join(t.TempDir(), "drive"), t.TempDir()
+	testenv.Run(t, "mkfs.ext4", "-q", "-b", "4096", "-m", "20", image, fmt.Sprint(size>>10, "k"))
+	testenv.Run(t, "mount", "-o", "loop", image, dir)
+	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
+	return dir
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -93,14 +94,16 @@ func (s *Store) collect(ctx context.Context, progress Progress) error {
 		total += u.bytes
 	}
 	for len(wasteful) > 0 {
+		// Root may be able to write where a filesystem reports no room, so one pack is always tried.
+		p.venture = wasteful[0].copyCost() + 4096
 		emptied, tried, err := p.copyLive(ctx, wasteful[:min(len(wasteful), 32)])
 		if err == nil {
 			err = s.replacePacks(ctx, v.head, p, emptied)
 		}
-		if err != nil {
+		if err != nil && !errors.Is(err, ErrFull) {
 			return err
 		}
-		if tried == 0 {
+		if err != nil || tried == 0 {
 			return fmt.Errorf("the drive is too full to repack (%w): delete some 5 MiB of other files there, or remove a whole parcel", syscall.ENOSPC)
 		}
 		for _, u := range wasteful[:tried] {

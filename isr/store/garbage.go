@@ -20,6 +20,8 @@ func (u usage) waste() int64 {
 	return end - start - u.bytes
 }
 
+func (u usage) copyCost() int64 { return u.bytes + int64(2*entrySize*len(u.live)) }
+
 func (u usage) liveShare() float64 { return float64(u.bytes) / float64(u.bytes+u.waste()) }
 
 // census marks the live blobs of some packs.
@@ -205,7 +207,7 @@ func (p *packer) fits(u usage) bool {
 	p.turn <- struct{}{}
 	defer p.turn.release()
 	p.measure()
-	return p.room+p.loan >= u.bytes+int64(2*entrySize*len(u.live))
+	return p.room+p.loan >= u.copyCost()
 }
 
 func (p *packer) appendLive(ctx context.Context, u usage, data []byte) error {

@@ -26,6 +26,7 @@ type packer struct {
 	uploads []*upload
 	room    int64 // at the last look, less what has been accepted since
 	loan    int64 // what a copy that frees room may take beyond that
+	venture int64 // what such a copy may try to take, whatever the medium says
 	taken   int64 // bytes accepted in all
 }
 
@@ -132,7 +133,8 @@ func (p *packer) measure() {
 		return
 	}
 	headroom := p.store.headroom(free)
-	p.room, p.loan = free-headroom, headroom-p.store.headSpace()
+	p.room = free - headroom
+	p.loan = max(headroom-p.store.headSpace(), p.venture-p.room)
 	if p.open != nil {
 		p.room -= int64(len(p.open.data) + 2*entrySize*len(p.open.entries))
 	}
