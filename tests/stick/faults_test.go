@@ -53,11 +53,11 @@ func TestLongCrashOffersBothWaysOn(t *testing.T) {
 	pc.Run(nil)
 	pc.Guest("echo private words >/root/newest")
 	checkpoint(t, pc.PC)
-	pc.inside("kill -ABRT $(pidof transpart)")
+	pc.inside("echo saving " + teststick.Parcel + " failed >/dev/kmsg; kill -ABRT $(pidof transpart)")
 	expect(t, pc.See(dialog.Failure), "crashed", "last checkpoint", layout.LogFile)
 	pc.Must(pc.SwitchOff)
 	log := testenv.Run(t, "mtype", "-i", teststick.BootPartition(stick.Path), "::"+layout.LogFile)
-	expect(t, log, "goroutine", "page consent")
+	expect(t, log, "goroutine", "page consent", "saving (parcel) failed")
 	if strings.Contains(log, testcli.Passphrase) || strings.Contains(log, "private words") {
 		t.Error("the log has a secret")
 	}

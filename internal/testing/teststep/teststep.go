@@ -69,11 +69,11 @@ func (s front) Show(shown dialog.Shown) {
 	} else {
 		s.t.Errorf("a question that the script does not have: %+v", shown.Page)
 	}
-	switch offered := slices.ContainsFunc(shown.Choices, func(c dialog.Choice) bool { return c.Key == say }); {
-	case say == Wait:
-	case say == Esc:
+	switch offered := slices.ContainsFunc(shown.Choices, func(c dialog.Choice) bool { return c.Key == say }); say {
+	case Wait:
+	case Esc:
 		shown.GoBack()
-	case say == Power:
+	case Power:
 		go s.PressPower()
 	default:
 		if !offered && len(shown.Choices) > 0 {
