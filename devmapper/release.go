@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/base/wait"
 )
 
 // ErrNothingBorrowed is Release's answer when there is no borrowed device.
@@ -82,10 +84,8 @@ func removeWhenIdle(ctx context.Context, dm *control, device mapped) error {
 		} else if !errors.Is(err, unix.EBUSY) {
 			return fmt.Errorf("removing %s: %w", device.path(), err)
 		}
-		select {
-		case <-patience.Done():
+		if wait.Sleep(patience, 20*time.Millisecond) != nil {
 			return fmt.Errorf("%s is still in use: close the program that has it open and release again (%w)", device.path(), err)
-		case <-time.After(20 * time.Millisecond):
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/internal/cli/passphrase"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -89,12 +90,7 @@ func (f *storeFlags) openPatiently(ctx context.Context, create bool) (*store.Sto
 		if now := time.Now(); now.Sub(time.Unix(0, lastCall.Swap(now.UnixNano()))) > 10*poll {
 			fmt.Fprintf(os.Stderr, "The store cannot be reached (%v).\nPut the drive back, so that it is at %s again. Saving then goes on.\n", cause, f.Store)
 		}
-		select {
-		case <-time.After(poll):
-			return nil
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
+		return wait.Sleep(ctx, poll)
 	}
 	return store.Open(ctx, f.Store, options)
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/store"
@@ -62,7 +63,7 @@ func (r *Run) settle(ctx context.Context) (moved bool, err error) {
 func (r *Run) GiveUp() { r.giveUp() }
 
 // Arriving reports whether the disk is still on its way from another PC.
-func (r *Run) Arriving() bool { return r.Arrival != nil && !isClosed(r.Arrival.Durable()) }
+func (r *Run) Arriving() bool { return r.Arrival != nil && !wait.Closed(r.Arrival.Durable()) }
 
 func (r *Run) awaitEnd(ctx context.Context) {
 	var off <-chan struct{}
@@ -77,16 +78,7 @@ func (r *Run) awaitEnd(ctx context.Context) {
 }
 
 // Running reports whether there is a guest to go back to.
-func (r *Run) Running() bool { return r.Guest != nil && !isClosed(r.Guest.Done()) }
-
-func isClosed(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
-}
+func (r *Run) Running() bool { return r.Guest != nil && !wait.Closed(r.Guest.Done()) }
 
 // save reports false if it failed, and the user went back to the guest.
 func (r *Run) save(ctx context.Context) (saved bool, err error) {

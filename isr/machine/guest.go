@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/qemu"
 	"github.com/transpart/transpart/isr/session"
 	"github.com/transpart/transpart/isr/store"
@@ -137,14 +138,7 @@ func (g *Guest) Err() error {
 // Restarted reports whether Config.EndOnRestart has ended the guest.
 func (g *Guest) Restarted() bool { return g.ended() && g.qemu.Restarted() }
 
-func (g *Guest) ended() bool {
-	select {
-	case <-g.qemu.Done():
-		return true
-	default:
-		return false
-	}
-}
+func (g *Guest) ended() bool { return wait.Closed(g.qemu.Done()) }
 
 // Pid returns the process number of the started guest's QEMU.
 func (g *Guest) Pid() int { return g.qemu.Pid() }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/history"
 	"github.com/transpart/transpart/isr/internal/link"
 	"github.com/transpart/transpart/isr/machine"
@@ -103,10 +104,8 @@ func (a *Arrival) save(ctx context.Context) {
 		if ctx.Err() == nil && a.setTrouble(err) {
 			a.receiver.trouble("What has arrived cannot be saved yet, so the other PC is still needed: %v", err)
 		}
-		select {
-		case <-ctx.Done():
+		if wait.Sleep(ctx, retryEvery) != nil {
 			return
-		case <-time.After(retryEvery):
 		}
 	}
 }
@@ -134,7 +133,7 @@ func (a *Arrival) followSource(ctx context.Context, c caller) {
 			err := a.serve(ctx, current)
 			if err == nil {
 				released()
-			} else if ctx.Err() == nil && !isClosed(a.whole) && a.setTrouble(err) {
+			} else if ctx.Err() == nil && !wait.Closed(a.whole) && a.setTrouble(err) {
 				a.receiver.trouble("The rest of the disk has stopped coming (%v). Reads of it wait until the source has reconnected.", err)
 			}
 		})
@@ -168,7 +167,7 @@ func (a *Arrival) serve(ctx context.Context, c caller) error {
 		if err := a.apply(ctx, kind, payload, a.gate.fill); err != nil {
 			return err
 		}
-		if !isClosed(a.whole) {
+		if !wait.Closed(a.whole) {
 			a.setTrouble(nil)
 		}
 	}
@@ -262,7 +261,7 @@ func (a *Arrival) awaitSourceLeaving() {
 
 // Close ends the guest and the session, and drops what is unsaved.
 func (a *Arrival) Close() {
-	if isClosed(a.durable) {
+	if wait.Closed(a.durable) {
 		a.awaitSourceLeaving()
 	}
 	a.discard()

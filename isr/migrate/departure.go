@@ -10,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/link"
 	"github.com/transpart/transpart/isr/internal/live"
 	"github.com/transpart/transpart/isr/machine"
@@ -67,7 +68,7 @@ func (d *departure) run() {
 	defer d.losePatience()
 	defer d.cancel(nil)
 	began := time.Now()
-	if d.err = d.move(); d.err != nil && !isClosed(d.source.moved) {
+	if d.err = d.move(); d.err != nil && !wait.Closed(d.source.moved) {
 		d.err = fmt.Errorf("%w. Nothing has moved", d.err)
 	}
 	d.summary = d.meter.counts

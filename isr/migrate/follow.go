@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/link"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -80,10 +81,8 @@ func (d *departure) reconnect(cause error) (*peer, error) {
 	ctx, cancel := afterPatience(d.patient)
 	defer cancel()
 	for {
-		select {
-		case <-ctx.Done():
+		if wait.Sleep(ctx, redial) != nil {
 			return nil, cause
-		case <-time.After(redial):
 		}
 		p, err := d.connect(ctx)
 		if err != nil {

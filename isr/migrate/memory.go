@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/qemu"
 )
 
@@ -66,7 +67,7 @@ func (d *departure) relay(ctx context.Context, p *peer, stream *os.File) error {
 
 // keepUp keeps a pre-copy's backlog small while memory is sent.
 func (d *departure) keepUp(ctx context.Context, p *peer, writes *sender, until <-chan struct{}) error {
-	for d.isPre() && !isClosed(until) {
+	for d.isPre() && !wait.Closed(until) {
 		if d.throttle() {
 			if err := writes.pass(ctx, p); err != nil {
 				return err

@@ -157,12 +157,3 @@ func (s *signal) fire() {
 		s.changed = nil
 	}
 }
-
-func isClosed(c <-chan struct{}) bool {
-	select {
-	case <-c:
-		return true
-	default:
-		return false
-	}
-}

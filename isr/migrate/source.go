@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/machine"
 	"github.com/transpart/transpart/isr/session"
 )
@@ -49,7 +50,7 @@ func (s *Source) Progress() Progress {
 func (s *Source) Switched() bool {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
-	return isClosed(s.moved) && !isClosed(s.latest.done) || s.arrival != nil && !isClosed(s.arrival.durable)
+	return wait.Closed(s.moved) && !wait.Closed(s.latest.done) || s.arrival != nil && !wait.Closed(s.arrival.durable)
 }
 
 // ErrSwitched is Move's answer to a cancellation that came too late. The migration goes on.
@@ -100,11 +101,11 @@ func (s *Source) depart(request Request) (*departure, error) {
 		return nil, err
 	case s.session.Disk() == nil:
 		return nil, errStarting
-	case s.stopped || isClosed(s.moved):
+	case s.stopped || wait.Closed(s.moved):
 		return nil, errors.New("the session is ending or has moved, so it cannot move")
-	case s.latest != nil && !isClosed(s.latest.done):
+	case s.latest != nil && !wait.Closed(s.latest.done):
 		return nil, fmt.Errorf("the session is already moving to %s: wait for that, or cancel it", s.latest.request.To)
-	case s.arrival != nil && !isClosed(s.arrival.durable):
+	case s.arrival != nil && !wait.Closed(s.arrival.durable):
 		return nil, errors.New("the session has not fully arrived here yet: try again when it has")
 	}
 	s.latest = newDeparture(s, request)
@@ -117,7 +118,7 @@ func (s *Source) cancel(d *departure, cause error) bool {
 	s.mutex.Lock()
 	defer s.mutex.Unlock()
 	d.cancel(cause)
-	return !isClosed(s.moved)
+	return !wait.Closed(s.moved)
 }
 
 // commit makes the switch, unless ctx has ended. It cannot be undone.

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/base/wait"
 )
 
 // Loader loads drivers for the devices that are there and for those that come,
@@ -143,10 +145,8 @@ func (l *Loader) Settle(ctx context.Context, quiet time.Duration) error {
 		if settled {
 			return nil
 		}
-		select {
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-time.After(quiet / 10):
+		if err := wait.Sleep(ctx, quiet/10); err != nil {
+			return err
 		}
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/transpart/transpart/initramfs/internal/task"
 	"github.com/transpart/transpart/initramfs/internal/ui"
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/internal/runner"
 	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/isr/migrate"
@@ -64,7 +65,7 @@ func (m *Mover) Receive(ctx context.Context, config runner.Config, to migrate.De
 
 // awaitSource shows how to reach this PC, anew whenever its addresses change, until done is closed.
 func (m *Mover) awaitSource(ctx context.Context, code string, done <-chan struct{}) (err error) {
-	for err == nil && !task.IsDone(done) {
+	for err == nil && !wait.Closed(done) {
 		addresses := m.Network.Addresses()
 		page := dialog.Page{ID: dialog.Waiting, Title: "Waiting for a guest", Text: []string{
 			`On the other PC, press ` + power.Chord + `, choose "` + ui.Move.Label + `", and type these.`,
@@ -72,7 +73,7 @@ func (m *Mover) awaitSource(ctx context.Context, code string, done <-chan struct
 		if len(addresses) == 0 {
 			page.Tone, page.Rows, page.Text = dialog.Warning, nil, []string{"This PC has no network yet. Plug in a cable to the same network as the other PC."}
 		}
-		_, err = ui.Until(ctx, m.UI.Decide, page, task.Poll, func() bool { return task.IsDone(done) || !slices.Equal(m.Network.Addresses(), addresses) })
+		_, err = ui.Until(ctx, m.UI.Decide, page, task.Poll, func() bool { return wait.Closed(done) || !slices.Equal(m.Network.Addresses(), addresses) })
 	}
 	return err
 }
@@ -107,7 +108,7 @@ func (m *Mover) Away(ctx context.Context, run *runner.Run) error {
 		Choices: []dialog.Choice{{Key: dialog.Back, Label: "Cancel, and keep it here"}},
 	})
 	switch moving.Stop(); {
-	case task.IsDone(run.Source.Moved()) || answer == dialog.Back:
+	case wait.Closed(run.Source.Moved()) || answer == dialog.Back:
 		return nil
 	case errors.Is(err, migrate.ErrWrongPassphrase):
 		return errors.New("that is not the other PC's pairing code, so nothing has moved. Choose the move again, and type the code as it is shown")
@@ -141,7 +142,7 @@ func (m *Mover) show(ctx context.Context, run *runner.Run, done <-chan struct{},
 			report(now.Done, now.Done+now.Left)
 		}
 		m.UI.Status(page.ID, status)
-		return task.IsDone(done)
+		return wait.Closed(done)
 	})
 	return answer
 }

@@ -16,6 +16,8 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4/nclient4"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/base/wait"
 )
 
 const (
@@ -96,14 +98,7 @@ func run(ctx context.Context, s system) {
 				delete(kept, index)
 			}
 		}
-		pause(ctx, pollInterval)
-	}
-}
-
-func pause(ctx context.Context, length time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(length):
+		_ = wait.Sleep(ctx, pollInterval)
 	}
 }
 
@@ -123,14 +118,14 @@ func (m *manager) keep(ctx context.Context, link netlink.Link) {
 		if err == nil {
 			log.Printf("%s is connected", link.Attrs().Name)
 			failing = false
-			pause(ctx, max(retryPause, leased.lifetime/2))
+			_ = wait.Sleep(ctx, max(retryPause, leased.lifetime/2))
 			continue
 		}
 		if !failing {
 			log.Printf("%s has no address: %v", link.Attrs().Name, err)
 		}
 		failing = true
-		pause(ctx, retryPause)
+		_ = wait.Sleep(ctx, retryPause)
 	}
 }
 

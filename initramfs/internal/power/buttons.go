@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/transpart/transpart/internal/base/wait"
 )
 
 // Chord is the keys that leave the guest for the menu. They are in the same
@@ -60,10 +62,8 @@ func (b *Buttons) Watch(ctx context.Context) {
 				})
 			}
 		}
-		select {
-		case <-ctx.Done():
+		if wait.Sleep(ctx, time.Second) != nil {
 			return
-		case <-time.After(time.Second):
 		}
 	}
 }

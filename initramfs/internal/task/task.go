@@ -8,6 +8,8 @@ import (
 	"os"
 	"slices"
 	"time"
+
+	"github.com/transpart/transpart/internal/base/wait"
 )
 
 // Poll is how often the appliance looks at what sends no event.
@@ -36,23 +38,10 @@ func (t Task) Stop() {
 	<-t.Done
 }
 
-// IsDone reports whether done is closed.
-func IsDone(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
-}
-
 // Every calls step now and then until it returns false or ctx ends.
 func Every(ctx context.Context, interval time.Duration, step func() bool) {
 	for ctx.Err() == nil && step() {
-		select {
-		case <-ctx.Done():
-		case <-time.After(interval):
-		}
+		_ = wait.Sleep(ctx, interval)
 	}
 }
 

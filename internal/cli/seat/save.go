@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/internal/runner"
 )
@@ -40,7 +41,7 @@ func (s *Seat) Saving(ctx context.Context, r *runner.Run) {
 		return
 	}
 	_, before := r.Session.Store().Traffic()
-	for moved := s.retrying.since; time.Since(moved) < diskPatience && s.retrying.wanted.Err() == nil && pause(ctx, time.Second/4); {
+	for moved := s.retrying.since; time.Since(moved) < diskPatience && s.retrying.wanted.Err() == nil && wait.Sleep(ctx, time.Second/4) == nil; {
 		if _, written := r.Session.Store().Traffic(); written != before {
 			before, moved = written, time.Now()
 		}
@@ -76,19 +77,9 @@ func (s *Seat) awaitRetry(ctx context.Context, cause error) error {
 	if !errors.Is(cause, context.Canceled) || try.failure == nil {
 		try.failure = cause
 	}
-	if time.Since(try.since) < diskPatience && pause(try.wanted, time.Second) {
+	if time.Since(try.since) < diskPatience && wait.Sleep(try.wanted, time.Second) == nil {
 		return nil
 	}
 	try.stop()
 	return fmt.Errorf("the changes since the last checkpoint are not saved: %w", try.failure)
-}
-
-// pause reports whether ctx has outlasted it.
-func pause(ctx context.Context, length time.Duration) bool {
-	select {
-	case <-time.After(length):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

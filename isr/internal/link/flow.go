@@ -99,12 +99,3 @@ func (f *flow) acknowledged(total uint64) {
 	close(f.changed)
 	f.changed = make(chan struct{})
 }
-
-func sleep(ctx context.Context, duration time.Duration) error {
-	select {
-	case <-time.After(duration):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}

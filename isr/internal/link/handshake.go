@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"golang.org/x/crypto/argon2"
+
+	"github.com/transpart/transpart/internal/base/wait"
 )
 
 const (
@@ -170,7 +172,7 @@ func (l *Listener) acceptAll(ctx context.Context, handle func(net.Conn)) {
 	for ctx.Err() == nil {
 		raw, err := l.listener.Accept()
 		if err != nil {
-			_ = sleep(ctx, 100*time.Millisecond) // closed, or out of file descriptors for now
+			_ = wait.Sleep(ctx, 100*time.Millisecond) // closed, or out of file descriptors for now
 			continue
 		}
 		select {

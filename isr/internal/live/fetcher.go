@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/cache"
 	"github.com/transpart/transpart/isr/internal/history"
 	"github.com/transpart/transpart/isr/internal/prefetch"
@@ -125,7 +126,7 @@ func (d *Disk) KeepProfile(ctx context.Context) (err error) {
 // fetch never evicts for a guess, and leaves an eighth of the cache to the guest.
 func (f *fetcher) fetch(ctx context.Context, run prefetch.Run) (took time.Duration, err error) {
 	for f.paused.Load() > 0 && ctx.Err() == nil {
-		sleep(ctx, rest)
+		_ = wait.Sleep(ctx, rest)
 	}
 	if stats := f.cache.Stats(); stats.Used+run.Count*f.config.Store.ChunkSize() > stats.Limit/8*7 {
 		return 0, cache.ErrFull
@@ -134,13 +135,6 @@ func (f *fetcher) fetch(ctx context.Context, run prefetch.Run) (took time.Durati
 	fetched, err := f.cache.Prefetch(ctx, run.First, run.Count)
 	f.fetched.Add(fetched)
 	return time.Since(began), err
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }
 
 // slice is the counters at the start of a time slice.
@@ -174,14 +168,14 @@ func (f *fetcher) follow(ctx context.Context) {
 			current = now
 		}
 		if !everything && now.fetched-first.fetched >= chunksPerMiss*(now.misses-first.misses) {
-			sleep(ctx, rest)
+			_ = wait.Sleep(ctx, rest)
 			continue
 		}
 		run, found := chooser.Next(has, everything)
 		if !found && everything {
 			return
 		} else if !found {
-			sleep(ctx, rest)
+			_ = wait.Sleep(ctx, rest)
 			continue
 		}
 		took, err := f.fetch(ctx, run)
@@ -189,7 +183,7 @@ func (f *fetcher) follow(ctx context.Context) {
 			return
 		} else if err != nil {
 			f.data.giveUp(run)
-			sleep(ctx, rest)
+			_ = wait.Sleep(ctx, rest)
 		}
 	}
 }

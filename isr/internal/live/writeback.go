@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/isr/internal/history"
 	"github.com/transpart/transpart/isr/store"
 )
@@ -60,11 +61,8 @@ func (s *saver) run(ctx context.Context) {
 			continue
 		}
 		s.config.Observer.SaveFailed(fmt.Errorf("saving in the background failed, and will be tried again: %w", err))
-		select {
-		case <-ctx.Done():
-		case <-time.After(retry):
-			retry = min(2*retry, maxRetry)
-		}
+		_ = wait.Sleep(ctx, retry)
+		retry = min(2*retry, maxRetry)
 	}
 }
 
