@@ -166,8 +166,15 @@ func (i image) mounted(t testing.TB, command string, use func(folder string)) {
 		words = append(words, "-o", "nouuid") // a clone of it may be mounted too
 	}
 	testenv.Run(t, words[0], append(words[1:], device, folder)...)
-	defer testenv.Run(t, "umount", folder)
+	defer unmount(t, folder)
 	use(folder)
+}
+
+// unmount tries again, since a command that another test is starting holds
+// every open file of this process until it runs.
+func unmount(t testing.TB, folder string) {
+	t.Helper()
+	testenv.Until(t, folder+" is unmounted", func() bool { return testenv.Command(t, "umount", folder).Run() == nil })
 }
 
 // folderWith returns a new folder with those files.
