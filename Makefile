@@ -7,6 +7,12 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),env,sudo env PATH='$(PATH)' CGO_ENABL
 # One package at a time, since many of them start an emulated PC.
 GO_TEST := $(AS_ROOT) go test -p 1 -count 1
 PACKAGES ?= ./...
+# An emulated PC keeps one core busy. These packages take turns at that, and the rest run beside them.
+WITH_QEMU := $(addprefix ./,tests/stick tests/host tests/kiosk tests/guest packaging internal/tools/demo \
+	devmapper freeblocks/internal/md isr/migrate isr/machine isr/internal/qemu)
+CHOSEN = $(shell PATH='$(PATH)' go list $(PACKAGES) | sed 's,^github.com/transpart/transpart,.,')
+LANES := --no-print-directory --jobs 2 --keep-going lane-qemu lane-rest
+TEST_FLAGS = $(if $(LONG),-exec 'env TRANSPART_LONG_TESTS=1' -timeout 3h -run '^TestLong' -v,-timeout 20m)
 BENCH ?= .
 PREFIX ?= /usr/local
 SHARE = $(DESTDIR)$(PREFIX)/share
@@ -15,7 +21,7 @@ ZSH_FUNCTIONS = $(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)
 DEB_VERSION = $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | sed 's/^v//; s/-/+/; s/-/./' | grep . || \
 	echo "0~git$$(git rev-list --count HEAD 2>/dev/null || echo 0)")
 
-.PHONY: all go binary binary-race system demo check test test-race test-long bench lint install install-files uninstall deb clean
+.PHONY: all go binary binary-race system demo check test test-race test-long lane-qemu lane-rest bench lint install install-files uninstall deb clean
 all: binary system
 
 go:
@@ -45,7 +51,7 @@ check: lint binary
 test:
 	@scripts/install-packages build run demo test
 	$(MAKE) all
-	$(GO_TEST) -timeout 20m $(PACKAGES)
+	$(MAKE) $(LANES)
 
 test-race:
 	@scripts/install-packages build run demo test
@@ -55,7 +61,13 @@ test-race:
 test-long:
 	@scripts/install-packages build run demo test long
 	$(MAKE) all
-	$(GO_TEST) -exec 'env TRANSPART_LONG_TESTS=1' -timeout 3h -run '^TestLong' -v $(PACKAGES)
+	$(MAKE) $(LANES) LONG=yes
+
+lane-qemu: LANE = $(filter $(CHOSEN),$(WITH_QEMU))
+lane-rest: LANE = $(filter-out $(WITH_QEMU),$(CHOSEN))
+lane-qemu lane-rest:
+	@go list $(PACKAGES) >/dev/null
+	@$(if $(LANE),$(GO_TEST) $(TEST_FLAGS) $(LANE))
 
 bench:
 	@scripts/install-packages build run demo test long bench
