@@ -138,7 +138,8 @@ func TestAFailedSaveLosesNothingOfADiskThatHasJustArrived(t *testing.T) {
 	if _, err := f.Save(ctx, store.Detached, false, nil); !errors.Is(err, ErrPartial) || !errors.Is(f.Checkpoint(ctx), ErrPartial) {
 		t.Fatalf("saving a part of the disk gave %v", err)
 	}
-	must(t, f.saver.inLane(ctx, func() error { return f.saver.checkpoint(ctx, 1) })) // leaves the background nothing to do
+	f.stop() // or the background could save first
+	f.background.Wait()
 	f.Whole()
 	f.medium.broken.Store(true)
 	if err := f.Checkpoint(ctx); !errors.Is(err, syscall.ETIMEDOUT) {
