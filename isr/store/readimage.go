@@ -42,8 +42,7 @@ func (s *Store) Salvage(ctx context.Context, image Image, w io.WriterAt) ([]Rang
 	lose := func(t subtree) {
 		mu.Lock()
 		defer mu.Unlock()
-		offset := t.first * s.chunkSize
-		lost = append(lost, Range{offset, min(span(t.level)*s.chunkSize, image.Size-offset)})
+		lost = append(lost, Range{t.first * s.chunkSize, s.extent(image, t).bytes})
 	}
 	err := s.inBatches(ctx, func(ctx context.Context, yield func(int64, Hash) bool) error {
 		return s.walk(ctx, Image{}, image, walker{lost: lose, visit: func(t subtree) (bool, error) {

@@ -97,14 +97,14 @@ func (c *verifier) inspect(ctx context.Context, v *view) (Report, error) {
 		}
 	}
 	report.Bytes = c.bytes
-	sound := map[Hash]bool{}
+	losses := map[extent]int64{}
 	for _, name := range v.head.names() {
 		log, err := c.store.log(ctx, v, name)
 		if err != nil {
 			return report, err
 		}
 		for _, version := range log {
-			damage, err := c.checkVersion(ctx, version, sound)
+			damage, err := c.checkVersion(ctx, version, losses)
 			if err != nil {
 				return report, err
 			}
@@ -230,38 +230,80 @@ func (s *Store) readBlobByBlob(ctx context.Context, p *pack, missing bool) ([]by
 	return data, nil
 }
 
-// checkVersion adds up what a version has lost. sound holds the nodes with no damage below them.
-func (c *verifier) checkVersion(ctx context.Context, version Version, sound map[Hash]bool) (Damage, error) {
-	s, damage := c.store, Damage{Ref: version.Ref()}
+// extent is a node with the bytes that it stands for, which are fewer at an image's end.
+type extent struct {
+	hash  Hash
+	bytes int64
+}
+
+// checkVersion adds up what a version has lost. losses holds what is lost
+// below each node seen so far, so that versions which share one share the work.
+func (c *verifier) checkVersion(ctx context.Context, version Version, losses map[extent]int64) (Damage, error) {
+	damage := Damage{Ref: version.Ref()}
 	for i, image := range version.images() {
-		var lost int64
-		var nodes []Hash
-		lose := func(t subtree) { lost += min(span(t.level)*s.chunkSize, image.Size-t.first*s.chunkSize) }
-		err := s.walk(ctx, Image{}, image, walker{
-			lost: lose,
-			skip: func(h Hash) bool { return sound[h] },
-			visit: func(t subtree) (bool, error) {
-				k := t.hash.key()
-				_, good := s.index.find(k, func(p *pack) bool { return !c.health[p].bad[k] })
-				if !good {
-					lose(t)
-				} else if t.level > 0 {
-					nodes = append(nodes, t.hash)
-				}
-				return good, nil
-			}})
-		switch {
-		case err != nil:
+		lost, err := c.lostBelow(ctx, image, c.store.top(image), losses)
+		if err != nil {
 			return damage, err
-		case lost == 0:
-			for _, h := range nodes {
-				sound[h] = true
-			}
-		case i == 0:
+		}
+		if i == 0 {
 			damage.Disk = lost
-		default:
+		} else {
 			damage.Other += lost
 		}
 	}
 	return damage, nil
+}
+
+func (c *verifier) lostBelow(ctx context.Context, image Image, t subtree, losses map[extent]int64) (int64, error) {
+	s := c.store
+	here := s.extent(image, t)
+	if t.hash.IsZero() || here.bytes <= 0 {
+		return 0, nil
+	}
+	if lost, seen := losses[here]; seen {
+		return lost, nil
+	}
+	if !c.hasGood(t.hash) {
+		return here.bytes, nil
+	} else if t.level == 0 {
+		return 0, nil
+	}
+	n, err := s.node(ctx, t.hash)
+	if errors.Is(err, ErrDamaged) {
+		losses[here] = here.bytes
+		return here.bytes, nil
+	} else if err := cmp.Or(err, context.Cause(ctx)); err != nil {
+		return 0, err
+	}
+	if t.level > 1 {
+		var unseen []Hash
+		for i, h := range n {
+			if _, seen := losses[s.extent(image, t.child(n, i))]; !seen && c.hasGood(h) {
+				unseen = append(unseen, h)
+			}
+		}
+		if err := s.warmNodes(ctx, unseen); err != nil {
+			return 0, err
+		}
+	}
+	var total int64
+	for i := range n {
+		lost, err := c.lostBelow(ctx, image, t.child(n, i), losses)
+		if err != nil {
+			return 0, err
+		}
+		total += lost
+	}
+	losses[here] = total
+	return total, nil
+}
+
+func (s *Store) extent(image Image, t subtree) extent {
+	return extent{t.hash, min(span(t.level)*s.chunkSize, image.Size-t.first*s.chunkSize)}
+}
+
+func (c *verifier) hasGood(h Hash) bool {
+	k := h.key()
+	_, good := c.store.index.find(k, func(p *pack) bool { return !c.health[p].bad[k] })
+	return good
 }
