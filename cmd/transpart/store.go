@@ -25,8 +25,8 @@ type storeCommands struct {
 	Remove      removeCommand      `cmd:"" help:"Delete a parcel, or one of its versions."`
 	Prune       pruneCommand       `cmd:"" help:"Delete old versions, and free the room that nothing needs."`
 	Verify      verifyCommand      `cmd:"" help:"Read the whole store, and name the versions that damage touches."`
-	Push        pushCommand        `cmd:"" help:"Copy a parcel to another store, sending only the chunks that it lacks."`
-	Pull        pullCommand        `cmd:"" help:"Copy a parcel from another store, fetching only the chunks that this one lacks."`
+	Push        pushCommand        `cmd:"" help:"Copy a parcel, or all, to another store, sending only the chunks that it lacks."`
+	Pull        pullCommand        `cmd:"" help:"Copy a parcel, or all, from another store, fetching only the chunks that this one lacks."`
 	Similarity  similarityCommand  `cmd:"" help:"Say how much of one parcel's disk differs from another's, and find its best base."`
 	Passwd      passwdCommand      `cmd:"" help:"Change the passphrase."`
 	RecoveryKey recoveryKeyCommand `cmd:"" help:"Print a new key that opens the store if the passphrase is forgotten."`

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
 	"github.com/transpart/transpart/internal/cli/passphrase"
@@ -56,9 +58,9 @@ func (f *frontedStoreFlags) openPatiently(ctx context.Context, create bool) (*st
 type transferFlags struct {
 	storeFlags
 	RemotePassphraseFile string    `placeholder:"FILE" help:"The passphrase of REMOTE, if it differs. TRANSPART_REMOTE_PASSPHRASE does the same."`
-	Latest               bool      `help:"Copy only the newest version."`
+	Latest               bool      `help:"Copy only the newest version of each parcel."`
 	Remote               string    `arg:"" name:"REMOTE" help:"The other store: a folder, a stick or a URL."`
-	Ref                  parcelRef `arg:"" name:"NAME[@N]" help:"The parcel, or one of its versions."`
+	Ref                  parcelRef `arg:"" optional:"" name:"NAME[@N]" help:"The parcel, or one of its versions. Without it, every parcel is copied."`
 }
 
 // opener opens one side of a transfer.
@@ -77,7 +79,8 @@ func (f *transferFlags) transfer(ctx context.Context, verb string, openSource, o
 		return err
 	}
 	defer func() { err = errors.Join(err, source.Close()) }()
-	if _, err := source.Version(ctx, f.Ref.Ref); err != nil {
+	refs, err := f.choose(ctx, source)
+	if err != nil || len(refs) == 0 {
 		return err
 	}
 	target, err := openTarget(ctx, true)
@@ -85,13 +88,59 @@ func (f *transferFlags) transfer(ctx context.Context, verb string, openSource, o
 		return err
 	}
 	defer func() { err = errors.Join(err, target.Close()) }()
-	bar := progress.New("Copying")
-	result, err := source.Transfer(ctx, f.Ref.Ref, target, store.TransferOptions{Latest: f.Latest, Progress: bar.Set})
-	if bar.Done(); err != nil {
-		return fmt.Errorf("%w\nRunning the command again goes on from where it stopped.", err)
+	var failed []string
+	for _, ref := range refs {
+		switch err := f.copyParcel(ctx, verb, ref, source, target); {
+		case err == nil:
+		case errors.Is(err, store.ErrReadOnly):
+			return err
+		case f.Ref.Name != "" || ctx.Err() != nil:
+			return fmt.Errorf("%w\n%s", err, transferGoesOn)
+		default:
+			fmt.Fprintf(os.Stderr, "%s was not copied: %v.\n", ref.Name, err)
+			failed = append(failed, ref.Name)
+		}
 	}
-	_, written := target.Traffic()
-	printTransfer(verb, f.Ref.Name, result, bytesize.Size(written))
+	if len(failed) > 0 {
+		return fmt.Errorf("copied %d of %d parcels, but not %s\n%s", len(refs)-len(failed), len(refs), strings.Join(failed, ", "), transferGoesOn)
+	}
+	return nil
+}
+
+const transferGoesOn = "Running the command again goes on from where it stopped."
+
+// choose returns what to copy. It runs before the target is made, so that a mistake makes none.
+func (f *transferFlags) choose(ctx context.Context, source *store.Store) (refs []store.Ref, err error) {
+	if f.Ref.Name != "" {
+		_, err := source.Version(ctx, f.Ref.Ref)
+		return []store.Ref{f.Ref.Ref}, err
+	}
+	parcels, err := source.Parcels(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, v := range parcels {
+		refs = append(refs, store.Ref{Name: v.Name})
+	}
+	if len(refs) == 0 {
+		fmt.Println("Nothing to copy: the store has no parcels.")
+	}
+	// Whoever leaves out REMOTE must not get a store in a folder named after the parcel.
+	if meant, err := store.ParseRef(f.Remote); err == nil && slices.Contains(refs, store.Ref{Name: meant.Name}) {
+		return nil, usageError{fmt.Errorf("%s names a parcel: give the other store before it, or write ./%[1]s for a folder", f.Remote)}
+	}
+	return refs, nil
+}
+
+func (f *transferFlags) copyParcel(ctx context.Context, verb string, ref store.Ref, source, target *store.Store) error {
+	_, before := target.Traffic()
+	bar := progress.New("Copying " + ref.Name)
+	result, err := source.Transfer(ctx, ref, target, store.TransferOptions{Latest: f.Latest, Progress: bar.Set})
+	if bar.Done(); err != nil {
+		return err
+	}
+	_, after := target.Traffic()
+	printTransfer(verb, ref.Name, result, bytesize.Size(after-before))
 	return nil
 }
 
