@@ -14,17 +14,31 @@ import (
 
 type pruneCommand struct {
 	storeFlags
-	Keep   *int           `placeholder:"N" help:"Keep only the newest N versions of each parcel. Without this no version is deleted."`
-	Grace  *time.Duration `placeholder:"TIME" help:"Keep the chunks of deleted versions this long, for PCs that read them over the network. The default is 24h for a store that is remote, is being served or has a reading key, and else 0."`
-	DryRun bool           `short:"n" help:"Only show which versions would go, and about how much room that would free."`
-	Name   parcelName     `arg:"" optional:"" name:"NAME" help:"Apply --keep to this parcel only."`
+	Keep        *int           `placeholder:"N" help:"Keep the newest N versions of each parcel. A version stays if any --keep flag keeps it, and so does the last suspend behind a recovered one. Without such a flag no version is deleted."`
+	KeepDaily   *int           `placeholder:"N" help:"Keep the newest version of each of the last N days that have one."`
+	KeepWeekly  *int           `placeholder:"N" help:"Keep the newest version of each of the last N weeks that have one."`
+	KeepMonthly *int           `placeholder:"N" help:"Keep the newest version of each of the last N months that have one."`
+	Grace       *time.Duration `placeholder:"TIME" help:"Keep the chunks of deleted versions this long, for PCs that read them over the network. The default is 24h for a store that is remote, is being served or has a reading key, and else 0."`
+	DryRun      bool           `short:"n" help:"Only show which versions would go, and about how much room that would free."`
+	Name        parcelName     `arg:"" optional:"" name:"NAME" help:"Apply the --keep flags to this parcel only."`
 }
 
 func (c *pruneCommand) Run(ctx context.Context) error {
 	options := store.PruneOptions{Name: string(c.Name), Grace: c.Grace, DryRun: c.DryRun}
-	if c.Keep != nil {
-		if options.Keep = *c.Keep; options.Keep < 1 {
-			return usageError{errors.New("--keep must be at least 1: to delete a whole parcel, use `transpart remove`")}
+	for _, flag := range []struct {
+		name        string
+		given, into *int
+	}{
+		{"--keep", c.Keep, &options.Keep},
+		{"--keep-daily", c.KeepDaily, &options.KeepDaily},
+		{"--keep-weekly", c.KeepWeekly, &options.KeepWeekly},
+		{"--keep-monthly", c.KeepMonthly, &options.KeepMonthly},
+	} {
+		if flag.given == nil {
+			continue
+		}
+		if *flag.into = *flag.given; *flag.given < 1 {
+			return usageError{fmt.Errorf("%s must be at least 1, or be left out: to delete a whole parcel, use `transpart remove`", flag.name)}
 		}
 	}
 	if c.Grace != nil && *c.Grace < 0 {

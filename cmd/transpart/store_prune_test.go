@@ -22,6 +22,11 @@ func TestADryRunShowsWhatWouldGo(t *testing.T) {
 	before, _ := s.listing()
 	foreseen := s.Run("prune", "--keep", "1", "--dry-run")
 	s.says(foreseen, "Would remove work@1. It is from 20", "Would remove work@2.", "imported", "Would free about 4 MiB")
+	for _, flag := range []string{"--keep-daily", "--keep-weekly", "--keep-monthly"} {
+		s.says(s.Run("prune", flag, "1", "--dry-run"), "work@1", "work@2")
+		s.says(s.Fail(2, "prune", flag, "0"), flag+" must be at least 1")
+	}
+	s.says(s.Run("prune", "--keep", "2", "--keep-daily", "1", "--dry-run"), "work@1", "about 2 MiB")
 	if after, _ := s.listing(); after != before || strings.Contains(foreseen, "work@3") {
 		t.Errorf("it said:\n%s\nand the store changed from:\n%s\nto:\n%s", foreseen, before, after)
 	}

@@ -15,9 +15,12 @@ const publishedGrace = 24 * time.Hour
 
 // PruneOptions say what to prune. The zero value removes no version, and only frees garbage.
 type PruneOptions struct {
-	// Keep is how many of each parcel's newest versions stay. 0 keeps all.
-	Keep int
-	// Name limits Keep to one parcel.
+	// Keep is how many of each parcel's newest versions stay. The others keep
+	// the newest version of each of that many days, weeks and months, of local
+	// time, that have one. A version stays if any of them keeps it, or if all are
+	// 0. So does the newest suspended one, while the newest of all is Recovered.
+	Keep, KeepDaily, KeepWeekly, KeepMonthly int
+	// Name limits those to one parcel.
 	Name string
 	// Grace is how long the chunks of removed versions stay, for PCs that read
 	// them over the network. If nil, it is a day for a store that is remote, is
@@ -143,13 +146,12 @@ func (s *Store) retireOld(v *view, options PruneOptions, result *PruneResult) er
 	}
 	changed := v.head.recoverAll()
 	result.Removed = nil
+	rule := thinning{options.Keep, options.KeepDaily, options.KeepWeekly, options.KeepMonthly}
 	for _, name := range v.head.names() {
 		versions := v.head.Parcels[name].Versions
-		if options.Keep < 1 || len(versions) <= options.Keep || options.Name != "" && options.Name != name {
-			continue
+		if kept := rule.keeps(versions, time.Local); len(kept) < len(versions) && (options.Name == "" || options.Name == name) {
+			result.Removed = append(result.Removed, v.head.retire(name, grace, func(v Version) bool { return !kept[v.Number] })...)
 		}
-		oldest := versions[len(versions)-options.Keep].Number
-		result.Removed = append(result.Removed, v.head.retire(name, grace, func(v Version) bool { return v.Number < oldest })...)
 	}
 	if !changed && len(result.Removed) == 0 {
 		return errUnchanged
