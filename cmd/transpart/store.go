@@ -18,7 +18,7 @@ type storeCommands struct {
 	Import      importCommand      `cmd:"" help:"Add a disk image as a parcel, or as its next version."`
 	Export      exportCommand      `cmd:"" help:"Write a parcel's disk to a file or a device."`
 	List        listCommand        `cmd:"" help:"List the parcels of a store."`
-	Log         logCommand         `cmd:"" help:"List the versions of a parcel."`
+	Log         logCommand         `cmd:"" help:"List the versions of a parcel, with the room that each holds alone."`
 	Rollback    rollbackCommand    `cmd:"" help:"Add a version that equals an earlier one."`
 	Clone       cloneCommand       `cmd:"" help:"Make a derived parcel, which takes no room until it changes."`
 	Resize      resizeCommand      `cmd:"" help:"Change the size of a parcel's disk."`

@@ -8,6 +8,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/cli/progress"
 	"github.com/transpart/transpart/isr/store"
 )
 
@@ -55,24 +56,38 @@ type logCommand struct {
 	Name parcelName `arg:"" name:"NAME" help:"The parcel."`
 }
 
+type logEntry struct {
+	store.Version
+	Alone int64 `json:"alone_bytes"`
+}
+
 func (c *logCommand) Run(ctx context.Context) error {
 	return c.use(ctx, func(s *store.Store) error {
 		log, err := s.Log(ctx, string(c.Name))
 		if err != nil {
 			return err
 		}
+		bar := progress.New("Reading the maps")
+		alone, err := s.HeldAlone(ctx, log, bar.Set)
+		if bar.Done(); err != nil {
+			return err
+		}
+		entries := make([]logEntry, len(log))
+		for i, v := range log {
+			entries[i] = logEntry{v, alone[i]}
+		}
 		if c.JSON {
-			return printIndentedJSON(log)
+			return printIndentedJSON(entries)
 		}
 		table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-		fmt.Fprintln(table, "VERSION\tSAVED\tCAUSE\tDISK\tMEMORY\tNOTE")
-		for _, v := range log {
+		fmt.Fprintln(table, "VERSION\tSAVED\tCAUSE\tDISK\tMEMORY\tALONE\tNOTE")
+		for _, v := range entries {
 			memory := "-"
 			if v.Suspended != nil {
 				memory = bytesize.Size(v.Suspended.Memory.Size).String()
 			}
-			fmt.Fprintf(table, "%v\t%s\t%s\t%v\t%s\t%s\n", v.Ref(), v.Time.Local().Format(timeInTables), v.Cause,
-				bytesize.Size(v.Disk.Size), memory, strings.Join(strings.Fields(v.Note), " "))
+			fmt.Fprintf(table, "%v\t%s\t%s\t%v\t%s\t%v\t%s\n", v.Ref(), v.Time.Local().Format(timeInTables), v.Cause,
+				bytesize.Size(v.Disk.Size), memory, bytesize.Size(v.Alone), strings.Join(strings.Fields(v.Note), " "))
 		}
 		return table.Flush()
 	})

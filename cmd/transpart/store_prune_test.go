@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -79,4 +80,21 @@ func smallExt4(t testing.TB, size int64) string {
 	testenv.Run(t, "mount", "-o", "loop", image, dir)
 	t.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
 	return dir
+}
+
+func TestTheLogTellsWhatRemovingAVersionFrees(t *testing.T) {
+	s := newStoreTest(t)
+	shared := incompressible(1, 1<<20)
+	s.Import("work", slices.Concat(shared, incompressible(2, 3<<20)))
+	s.Import("work", slices.Concat(incompressible(3, 2<<20), shared))
+	s.says(s.Run("log", "work"), "ALONE", " 3 MiB", " 2 MiB")
+	var log []struct {
+		Alone int64 `json:"alone_bytes"`
+	}
+	s.check(json.Unmarshal([]byte(s.Run("log", "--json", "work")), &log))
+	_, before := s.listing()
+	s.Run("remove", "work@1")
+	if _, after := s.listing(); max(before-after-log[0].Alone, log[0].Alone-before+after) > 4096 {
+		t.Errorf("it held %d bytes alone, and its removal freed %d", log[0].Alone, before-after)
+	}
 }
