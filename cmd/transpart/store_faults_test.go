@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"syscall"
 	"testing"
@@ -138,4 +139,33 @@ func TestALongSessionDoesNotFillItsStick(t *testing.T) {
 	}
 	s.says(s.Run("verify"), "versions: 2")
 	s.holds("work", model)
+}
+
+func TestAKilledImportGoesOn(t *testing.T) {
+	s := newStoreTest(t)
+	disk := incompressible(1, 24<<20)
+	killed := s.Command("import", "work", "-")
+	pipe, err := killed.StdinPipe()
+	s.check(err)
+	s.check(killed.Start())
+	_, err = pipe.Write(disk[:22<<20])
+	s.check(err)
+	// verify reads only the packs that the head names.
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
+		if report, _ := s.Command("verify", "--json").Output(); regexp.MustCompile(`"bytes": [1-9]`).Match(report) {
+			break
+		}
+	}
+	s.check(killed.Process.Kill())
+	_ = killed.Wait()
+	stored := s.packs()
+	s.says(s.Run("verify"), "versions: 0")
+	s.says(s.Run("import", "work", s.file("disk.img", disk)), "work@1")
+	if !slices.ContainsFunc(s.packs(), func(pack string) bool { return slices.Contains(stored, pack) }) {
+		t.Errorf("all %d packs were written again", len(stored))
+	}
+	if _, size := s.listing(); size > 25<<20 {
+		t.Errorf("24 MiB take %d bytes", size)
+	}
+	s.holds("work", disk)
 }

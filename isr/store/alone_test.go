@@ -47,7 +47,7 @@ func TestWhatAVersionHoldsAloneIsWhatItsRemovalLeavesUnneeded(t *testing.T) {
 			w.Close()
 		}
 		log, alone := heldAlone(t, s, "p")
-		lock(t, s, "p").Close() // a census knows no checkpoints
+		lock(t, s, "p").Close() // a census covers only shared packs
 		lock(t, s, "q").Close()
 		live := func(without int) (bytes int64) {
 			v := &view{head: s.view.Load().head.clone()}

@@ -42,8 +42,8 @@ func (s *Store) markLive(ctx context.Context, v *view) (census, error) {
 			}
 		}
 	}
-	for _, r := range v.head.Retained {
-		if _, err := mark(r.State); err != nil {
+	for _, state := range v.head.states() { // also those of removed versions and of checkpoints
+		if _, err := mark(state); err != nil {
 			return nil, err
 		}
 	}

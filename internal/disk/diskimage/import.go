@@ -29,7 +29,8 @@ type ImportOptions struct {
 	Progress  store.Progress
 }
 
-// Import adds the disk as the next version of a parcel.
+// Import adds the disk as the next version of a parcel. After an interruption,
+// another reads the disk again but writes only what the store still lacks.
 func (s *Source) Import(ctx context.Context, into *store.Store, name string, options ImportOptions) (store.Version, error) {
 	inherited := store.Version{State: store.State{Machine: store.Machine{Memory: defaultMemory, CPUs: defaultCPUs}}}
 	w, err := into.Lock(ctx, name)
@@ -48,9 +49,18 @@ func (s *Source) Import(ctx context.Context, into *store.Store, name string, opt
 	} else if !errors.Is(err, store.ErrNotFound) {
 		return store.Version{}, err
 	}
+	var version store.Version
+	err = w.Resumable(ctx, func() (err error) {
+		version, err = s.save(ctx, w, into.ChunkSize(), inherited.State, options)
+		return err
+	})
+	return version, err
+}
+
+func (s *Source) save(ctx context.Context, w *store.Writer, chunkSize int64, inherited store.State, options ImportOptions) (_ store.Version, err error) {
 	state := store.State{Machine: inherited.Machine}
 	if s.stream != nil {
-		state.Disk, err = s.writeStream(ctx, w, into.ChunkSize(), options.Progress)
+		state.Disk, err = s.writeStream(ctx, w, chunkSize, options.Progress)
 	} else {
 		state.Disk, err = s.writeImage(ctx, w, options.Progress)
 	}
