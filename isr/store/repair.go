@@ -19,7 +19,10 @@ func (s *Store) Repair(ctx context.Context, progress Progress) (before, after Re
 		return before, after, err
 	}
 	defer unlock()
-	c := &verifier{store: s, progress: progress, health: map[*pack]packHealth{}}
+	return s.repair(ctx, newVerifier(s, progress))
+}
+
+func (s *Store) repair(ctx context.Context, c *verifier) (before, after Report, err error) {
 	if before, err = c.run(ctx); err != nil {
 		return before, after, err
 	}

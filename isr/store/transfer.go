@@ -177,21 +177,32 @@ func (t *transfer) plan(ctx context.Context, state State, seen map[key]bool) err
 	return nil
 }
 
-// move checks each blob and encrypts it anew. It stays compressed as it is.
-func (t *transfer) move(ctx context.Context, hashes []Hash, size int) error {
-	const blobsPerStep = 128
-	to := t.writer.store
-	total := int64(len(t.chunks))*to.chunkSize + int64(len(t.nodes)*nodeSize)
-	sealed := make([][]byte, blobsPerStep)
-	for step := range slices.Chunk(hashes, blobsPerStep) {
-		err := t.from.readBlobs(ctx, step, size, func(i int, blob opened) error {
-			sealed[i] = to.keys.Seal(sealed[i][:0], keyring.Blob, blob.encoded)
-			return nil
-		}, nil)
-		for i := 0; i < len(step) && err == nil; i++ {
-			err = t.writer.packer.add(ctx, step[i], sealed[i], 0)
-			t.done += int64(size)
+const blobsPerStep = 128
+
+// copyBlobs checks each blob and encrypts it anew. It stays compressed as it
+// is. If lost is set, it takes those of which the other store has no good copy.
+func (p *packer) copyBlobs(ctx context.Context, from *Store, hashes []Hash, size int, lost func(int)) error {
+	slot := size + 1 + keyring.Overhead
+	buffer := getBuffer(len(hashes) * slot)
+	defer buffers.Put(buffer)
+	sealed := make([][]byte, len(hashes))
+	err := from.readBlobs(ctx, hashes, size, func(i int, blob opened) error {
+		sealed[i] = p.store.keys.Seal((*buffer)[i*slot:][:0:slot], keyring.Blob, blob.encoded)
+		return nil
+	}, lost)
+	for i := 0; i < len(hashes) && err == nil; i++ {
+		if sealed[i] != nil {
+			err = p.add(ctx, hashes[i], sealed[i], 0)
 		}
+	}
+	return err
+}
+
+func (t *transfer) move(ctx context.Context, hashes []Hash, size int) error {
+	total := int64(len(t.chunks))*t.from.chunkSize + int64(len(t.nodes)*nodeSize)
+	for step := range slices.Chunk(hashes, blobsPerStep) {
+		err := t.writer.packer.copyBlobs(ctx, t.from, step, size, nil)
+		t.done += int64(len(step) * size)
 		// Chunks in the target's index are not sent again after a kill. The
 		// steps between start small and grow, since each waits for the medium.
 		if unshared := t.done - t.sharedBytes; err == nil && (unshared >= min(t.sharedBytes, 128<<20) || time.Since(t.sharedAt) > 5*time.Second) && t.done < total {

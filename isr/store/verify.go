@@ -24,6 +24,8 @@ type Report struct {
 	Damaged  []Damage `json:"damaged"`
 	Versions int      `json:"versions"`
 	Bytes    int64    `json:"bytes"`
+	// Restored counts the chunks and map nodes that a repair took from a backup.
+	Restored int `json:"restored_chunks,omitempty"`
 }
 
 // Fault is one bad object.
@@ -61,7 +63,11 @@ type verifier struct {
 // Verify reads and checks everything that the store names. It may run beside
 // writers. Damage is in the report, and is no error.
 func (s *Store) Verify(ctx context.Context, progress Progress) (Report, error) {
-	return (&verifier{store: s, progress: progress, health: map[*pack]packHealth{}}).run(ctx)
+	return newVerifier(s, progress).run(ctx)
+}
+
+func newVerifier(s *Store, progress Progress) *verifier {
+	return &verifier{store: s, progress: progress, health: map[*pack]packHealth{}}
 }
 
 func (c *verifier) run(ctx context.Context) (Report, error) {
