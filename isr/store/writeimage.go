@@ -44,7 +44,9 @@ func (f SparseFile) NextData(offset int64) (start, end int64, err error) {
 
 // batch is a run of chunks on its way into the store.
 type batch struct {
-	first  int64
+	first int64
+	// load fills the start of plain with the batch's content, and returns how much that is.
+	load   func(plain []byte) (int, error)
 	hashes []Hash
 	sealed [][]byte // nil for a chunk that the store has
 	buffer *[]byte
@@ -63,6 +65,53 @@ func (w *Writer) WriteImage(ctx context.Context, r io.ReaderAt, size int64) (Ima
 		}
 		r = SparseFile{file}
 	}
+	image := Image{Size: size}
+	root, err := w.writeBatches(ctx, w.store.top(image), func(emit func(*batch) error) error { return w.planBatches(r, size, emit) })
+	if err != nil {
+		return Image{}, err
+	}
+	image.Root = root
+	return image, nil
+}
+
+// WriteStream is WriteImage for a source that can be read only once, and whose size shows at its end.
+func (w *Writer) WriteStream(ctx context.Context, r io.Reader) (Image, error) {
+	var size int64
+	chunkSize, largest := w.store.chunkSize, Image{Size: MaxImageSize}
+	root, err := w.writeBatches(ctx, w.store.top(largest), func(emit func(*batch) error) error {
+		for {
+			buffer := getBuffer(int(batchChunks * chunkSize))
+			// Not io.ReadFull, whose error for a short end is also that of a source which was cut off.
+			n, end := 0, error(nil)
+			for count := 0; n < len(*buffer) && end == nil; n += count {
+				count, end = r.Read((*buffer)[n:])
+			}
+			if end != nil && end != io.EOF { //nolint:errorlint // a wrapped end is one that came too early
+				return end
+			}
+			b := newBatch(size/chunkSize, w.store.chunks(Image{Size: int64(n)}), func(plain []byte) (int, error) {
+				defer buffers.Put(buffer)
+				return copy(plain, (*buffer)[:n]), nil
+			})
+			size += int64(n)
+			if err := emit(b); err != nil || end != nil {
+				return err
+			}
+		}
+	})
+	if err != nil {
+		return Image{}, err
+	}
+	largest.Root = root
+	return w.Resize(ctx, largest, size)
+}
+
+func newBatch(first, chunks int64, load func([]byte) (int, error)) *batch {
+	return &batch{first: first, load: load, hashes: make([]Hash, chunks), sealed: make([][]byte, chunks), ready: make(chan struct{})}
+}
+
+// writeBatches stores the batches that plan emits, in order of position, as a tree under an empty top.
+func (w *Writer) writeBatches(ctx context.Context, top subtree, plan func(emit func(*batch) error) error) (root Hash, err error) {
 	w.mu.RLock()
 	defer w.mu.RUnlock()
 	// Batches are prepared in any order but packed in the image's, so that
@@ -72,7 +121,7 @@ func (w *Writer) WriteImage(ctx context.Context, r io.ReaderAt, size int64) (Ima
 	group.Go(func() error {
 		defer close(inOrder)
 		defer close(toPrepare)
-		return w.planBatches(r, size, func(b *batch) error {
+		return plan(func(b *batch) error {
 			for _, queue := range []chan *batch{inOrder, toPrepare} {
 				select {
 				case queue <- b:
@@ -87,22 +136,19 @@ func (w *Writer) WriteImage(ctx context.Context, r io.ReaderAt, size int64) (Ima
 		group.Go(func() error {
 			plain := make([]byte, batchChunks*w.store.chunkSize)
 			for b := range toPrepare {
-				if err := w.prepare(b, r, size, plain); err != nil {
+				if err := w.prepare(b, plain); err != nil {
 					return err
 				}
 			}
 			return nil
 		})
 	}
-	image := Image{Size: size}
 	group.Go(func() (err error) {
-		image.Root, err = w.packBatches(ctx, inOrder, w.store.top(image))
+		root, err = w.packBatches(ctx, inOrder, top)
 		return err
 	})
-	if err := group.Wait(); err != nil {
-		return Image{}, err
-	}
-	return image, nil
+	err = group.Wait()
+	return root, err
 }
 
 func (w *Writer) planBatches(r io.ReaderAt, size int64, emit func(*batch) error) error {
@@ -120,7 +166,7 @@ func (w *Writer) planBatches(r io.ReaderAt, size int64, emit func(*batch) error)
 		next = max(next, start/chunkSize)
 		for stop := max(next+1, w.store.chunks(Image{Size: min(end, size)})); next < stop; {
 			count := min(batchChunks, stop-next)
-			if err := emit(&batch{first: next, hashes: make([]Hash, count), sealed: make([][]byte, count), ready: make(chan struct{})}); err != nil {
+			if err := emit(newBatch(next, count, loadRange(r, next*chunkSize, min(count*chunkSize, size-next*chunkSize)))); err != nil {
 				return err
 			}
 			next += count
@@ -129,15 +175,24 @@ func (w *Writer) planBatches(r io.ReaderAt, size int64, emit func(*batch) error)
 	return nil
 }
 
-func (w *Writer) prepare(b *batch, r io.ReaderAt, size int64, plain []byte) error {
-	chunkSize := w.store.chunkSize
-	offset := b.first * chunkSize
-	length := min(int64(len(b.hashes))*chunkSize, size-offset)
-	if n, err := r.ReadAt(plain[:length], offset); int64(n) < length {
+func loadRange(r io.ReaderAt, offset, length int64) func([]byte) (int, error) {
+	return func(plain []byte) (int, error) {
+		n, err := r.ReadAt(plain[:length], offset)
+		if int64(n) == length {
+			return n, nil
+		}
 		if err == nil || errors.Is(err, io.EOF) {
 			err = io.ErrUnexpectedEOF
 		}
-		return fmt.Errorf("reading the image at byte %d: %w", offset+int64(n), err)
+		return n, fmt.Errorf("reading the image at byte %d: %w", offset+int64(n), err)
+	}
+}
+
+func (w *Writer) prepare(b *batch, plain []byte) error {
+	chunkSize := w.store.chunkSize
+	length, err := b.load(plain)
+	if err != nil {
+		return err
 	}
 	clear(plain[length : int64(len(b.hashes))*chunkSize])
 	b.buffer = getBuffer(batchChunks * (int(chunkSize) + 1 + keyring.Overhead))

@@ -3,11 +3,13 @@ package store
 import (
 	"bytes"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
 	"sync"
 	"testing"
+	"testing/iotest"
 
 	"github.com/transpart/transpart/internal/testing/testenv"
 )
@@ -147,4 +149,20 @@ func TestResizeKeepsWhatFits(t *testing.T) {
 			return true
 		}))
 	}
+}
+
+func TestAStreamGivesTheSameImageAsAFile(t *testing.T) {
+	s, ctx := open(t, t.TempDir()), t.Context()
+	w := lock(t, s, "p")
+	data := slices.Concat(noise(1, 3*chunkSize), make([]byte, 60*chunkSize), noise(2, 2*chunkSize))
+	for _, size := range []int{0, 1, chunkSize, batchChunks * chunkSize, fanout * chunkSize, fanout*chunkSize + 1} {
+		got, err := w.WriteStream(ctx, iotest.DataErrReader(bytes.NewReader(data[:size])))
+		check(t, err)
+		wantImage(t, s, got, data[:size])
+		if want, err := w.WriteImage(ctx, bytes.NewReader(data), int64(size)); err != nil || got != want {
+			t.Errorf("%d bytes: got %v, want %v, %v", size, got, want, err)
+		}
+	}
+	_, err := w.WriteStream(ctx, io.MultiReader(bytes.NewReader(data), iotest.ErrReader(io.ErrUnexpectedEOF)))
+	wantError(t, err, io.ErrUnexpectedEOF)
 }

@@ -51,16 +51,16 @@ func (s *Source) Import(ctx context.Context, into *store.Store, name string, opt
 	}
 	var version store.Version
 	err = w.Resumable(ctx, func() (err error) {
-		version, err = s.save(ctx, w, into.ChunkSize(), inherited.State, options)
+		version, err = s.save(ctx, w, inherited.State, options)
 		return err
 	})
 	return version, err
 }
 
-func (s *Source) save(ctx context.Context, w *store.Writer, chunkSize int64, inherited store.State, options ImportOptions) (_ store.Version, err error) {
+func (s *Source) save(ctx context.Context, w *store.Writer, inherited store.State, options ImportOptions) (_ store.Version, err error) {
 	state := store.State{Machine: inherited.Machine}
 	if s.stream != nil {
-		state.Disk, err = s.writeStream(ctx, w, chunkSize, options.Progress)
+		state.Disk, err = s.writeStream(ctx, w, options.Progress)
 	} else {
 		state.Disk, err = s.writeImage(ctx, w, options.Progress)
 	}

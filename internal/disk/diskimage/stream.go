@@ -54,38 +54,39 @@ func (e *ends) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-// writeStream stores a disk whose size shows only at its end, with no copy in between.
-func (s *Source) writeStream(ctx context.Context, w *store.Writer, chunkSize int64, progress store.Progress) (image store.Image, err error) {
-	const changesPerStep = 1 << 16
-	var seen ends
-	var changes []store.Change
-	for end := error(nil); end == nil; s.stream.report(progress) {
+// passing is a stream on its way into the store, of which it keeps the ends.
+type passing struct {
+	ends
+	stream   *stream
+	progress store.Progress
+	unread   []byte
+	end      error
+}
+
+func (p *passing) Read(into []byte) (int, error) {
+	if len(p.unread) == 0 && p.end == nil {
 		var b block
-		if b, end = seen.read(s.stream); end != nil && !errors.Is(end, io.EOF) {
-			return image, end
-		}
-		index := b.offset / chunkSize
-		for chunk := range slices.Chunk(b.data, int(chunkSize)) {
-			hash, err := w.Put(ctx, chunk)
-			if err != nil {
-				return image, err
-			}
-			if !hash.IsZero() {
-				changes = append(changes, store.Change{Chunk: index, Hash: hash})
-			}
-			index++
-		}
-		if end != nil || len(changes) >= changesPerStep {
-			if image, err = w.Resize(ctx, image, seen.size); err == nil {
-				image, err = w.Update(ctx, image, changes)
-			}
-			if changes = changes[:0]; err != nil {
-				return image, err
-			}
-		}
+		b, p.end = p.read(p.stream)
+		p.unread = b.data
+		p.stream.report(p.progress)
+	}
+	if len(p.unread) == 0 {
+		return 0, p.end
+	}
+	n := copy(into, p.unread)
+	p.unread = p.unread[n:]
+	return n, nil
+}
+
+// writeStream stores a disk whose size shows only at its end, with no temporary file.
+func (s *Source) writeStream(ctx context.Context, w *store.Writer, progress store.Progress) (store.Image, error) {
+	seen := passing{stream: s.stream, progress: progress}
+	image, err := w.WriteStream(ctx, &seen)
+	if err != nil {
+		return image, err
 	}
 	// Ctrl-C also ends the program that feeds the pipe, which looks like the disk's end.
-	if err := errors.Join(context.Cause(ctx), s.judgeStream(&seen)); err != nil {
+	if err := errors.Join(context.Cause(ctx), s.judgeStream(&seen.ends)); err != nil {
 		return image, err
 	}
 	return w.Resize(ctx, image, s.Size)
