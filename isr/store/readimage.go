@@ -16,16 +16,26 @@ func (s *Store) ReadImage(ctx context.Context, image Image, w io.WriterAt) error
 	return s.inBatches(ctx, func(ctx context.Context, yield func(int64, Hash) bool) error {
 		return s.Map(image).Walk(ctx, 0, yield)
 	}, func(ctx context.Context, chunks []int64, hashes []Hash) error {
-		return s.ReadChunks(ctx, hashes, func(i int, data []byte) error {
-			_, err := s.writeChunk(w, image, chunks[i], data)
-			return err
+		buffer := getBuffer(len(chunks) * int(s.chunkSize))
+		defer buffers.Put(buffer)
+		err := s.ReadChunks(ctx, hashes, func(i int, data []byte) error {
+			copy((*buffer)[int64(i)*s.chunkSize:], data)
+			return nil
 		})
+		// Neighbours go in one write.
+		for first, end := 0, 1; first < len(chunks) && err == nil; end++ {
+			if end == len(chunks) || chunks[end] != chunks[end-1]+1 {
+				_, err = s.writeChunks(w, image, chunks[first], (*buffer)[int64(first)*s.chunkSize:int64(end)*s.chunkSize])
+				first = end
+			}
+		}
+		return err
 	})
 }
 
-func (s *Store) writeChunk(w io.WriterAt, image Image, chunk int64, data []byte) (int, error) {
+func (s *Store) writeChunks(w io.WriterAt, image Image, chunk int64, data []byte) (int, error) {
 	offset := chunk * s.chunkSize
-	return w.WriteAt(data[:min(s.chunkSize, image.Size-offset)], offset)
+	return w.WriteAt(data[:min(int64(len(data)), image.Size-offset)], offset)
 }
 
 // Range is a run of bytes in an image.
@@ -50,7 +60,7 @@ func (s *Store) Salvage(ctx context.Context, image Image, w io.WriterAt) ([]Rang
 		}})
 	}, func(ctx context.Context, chunks []int64, hashes []Hash) error {
 		return s.readBlobs(ctx, hashes, int(s.chunkSize), func(i int, blob opened) error {
-			_, err := s.writeChunk(w, image, chunks[i], blob.content)
+			_, err := s.writeChunks(w, image, chunks[i], blob.content)
 			return err
 		}, func(i int) { lose(subtree{first: chunks[i]}) })
 	})

@@ -268,3 +268,13 @@ func TestFirmwareIsWhatBootsTheImage(t *testing.T) {
 		}
 	}
 }
+
+func TestLargeAndSmallRunsAndARaggedEndAreExportedWhole(t *testing.T) {
+	w := newWorkshop(t)
+	disk := make([]byte, 12<<20+1001)
+	random := rand.NewChaCha8([32]byte{1})
+	for _, run := range [][2]int{{0, 5 << 20}, {6 << 20, 100}, {7 << 20, 200 << 10}, {10 << 20, 2<<20 + 1001}} {
+		_, _ = random.Read(disk[run[0]:][:run[1]])
+	}
+	w.wantImport(write(t, "ragged.raw", disk), OpenOptions{}, Raw, disk)
+}

@@ -9,7 +9,6 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -112,8 +111,7 @@ func (e Export) create(ctx context.Context, path, name string) (target, error) {
 		if err := os.Truncate(path, e.Image.Size); err != nil {
 			return nil, errors.Unwrap(err)
 		}
-		file, err := os.OpenFile(path, os.O_RDWR, 0)
-		return &eagerFile{File: file}, err
+		return openEagerly(path)
 	}
 	args := []string{"create", "-q", "-f", e.Format.driver(), path, strconv.FormatInt(e.Image.Size, 10)}
 	if e.Format == VHD {
@@ -292,18 +290,4 @@ type meteredTarget struct {
 func (m *meteredTarget) WriteAt(p []byte, offset int64) (int, error) {
 	defer m.add(len(p))
 	return m.WriterAt.WriteAt(p, offset)
-}
-
-// eagerFile starts the write-back of what it is given, so that the final sync has little left.
-type eagerFile struct {
-	*os.File
-	written atomic.Int64
-}
-
-func (f *eagerFile) WriteAt(p []byte, offset int64) (int, error) {
-	const step = 16 << 20
-	if total := f.written.Add(int64(len(p))); total/step != (total-int64(len(p)))/step {
-		_ = unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE)
-	}
-	return f.File.WriteAt(p, offset)
 }
