@@ -1,13 +1,19 @@
 package freeblocks
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/creack/pty"
+	"golang.org/x/sys/unix"
 
 	"github.com/transpart/transpart/internal/testing/testenv"
 )
@@ -46,6 +52,11 @@ func TestCommandRefusesBadInput(t *testing.T) {
 		{nil, 2, "DISK"},
 		{[]string{"--min-extent", "lots", disk}, 2, "lots"},
 		{[]string{"--max-extents", "0", disk}, 2, "1 or more"},
+		{[]string{"--key-file", disk + ".absent", disk}, 1, "cannot read the key file"},
+		{[]string{"--key-file", t.TempDir(), disk}, 1, "cannot read the key file"},
+		{[]string{"--key-file", keyFile(t, ""), disk}, 1, "is empty"},
+		{[]string{"--key-file", string(blank(t, 9*mib)), disk}, 1, "too large"},
+		{[]string{"--ask-key", string(inLUKS(t, smallSwap(t), luks1))}, 1, "no terminal"},
 		{[]string{disk + ".absent"}, 1, "check the name"},
 		{[]string{t.TempDir()}, 1, "neither a disk nor an image"},
 		{[]string{disk, disk + ".link"}, 1, "give it once"},
@@ -56,6 +67,51 @@ func TestCommandRefusesBadInput(t *testing.T) {
 			t.Errorf("%v gives %v", c.args, err)
 		} else if exit.ExitCode() != c.exit || !bytes.Contains(exit.Stderr, []byte(c.clue)) || len(output) > 0 {
 			t.Errorf("%v gives %v: %s%s", c.args, err, output, exit.Stderr)
+		}
+	}
+}
+
+func TestCommandTakesKeyFiles(t *testing.T) {
+	const binaryKey = "\xff\x00 random\n"
+	disk := inLUKS(t, smallSwap(t), luks1)
+	testenv.Run(t, "cryptsetup", append(strings.Fields(cryptsetup + "luksAddKey")[1:], "--key-file", keyFile(t, ownersKey), string(disk), keyFile(t, binaryKey))...)
+	wrong := filepath.Join(folderWith(t, map[string][]byte{"old, wrong": []byte("guess")}), "old, wrong")
+	for key, want := range map[string]string{
+		ownersKey: "swap in luks", ownersKey + "\n": "swap in luks", "\uFEFF" + ownersKey + "\r\n": "swap in luks", binaryKey: "swap in luks",
+		ownersKey + " ": "nothing: encrypted",
+	} {
+		table := testenv.Run(t, testenv.Binary(t), "scan", "--key-file", wrong, "--key-file", keyFile(t, key), string(disk))
+		if !strings.Contains(table, want) || strings.Contains(table, ownersKey) {
+			t.Errorf("%q gives:\n%s", key, table)
+		}
+	}
+}
+
+func TestCommandAsksForKeys(t *testing.T) {
+	disk := inLUKS(t, smallSwap(t), luks1)
+	for last, want := range map[string]string{ownersKey: "swap in luks", "": "nothing: encrypted"} {
+		cmd := testenv.Command(t, testenv.Binary(t), "scan", "--ask-key", string(disk))
+		terminal, err := pty.Start(cmd)
+		must(t, err)
+		defer terminal.Close()
+		screen := bufio.NewReader(terminal)
+		var shown string
+		for _, typed := range []string{"guess", last} {
+			for asked := false; !asked; asked = strings.HasSuffix(shown, "go on without:") {
+				text, err := screen.ReadString(':')
+				must(t, err)
+				shown += text
+			}
+			testenv.Until(t, "the echo is off", func() bool {
+				state, err := unix.IoctlGetTermios(int(terminal.Fd()), unix.TCGETS)
+				return err == nil && state.Lflag&unix.ECHO == 0
+			})
+			fmt.Fprintln(terminal, typed)
+		}
+		rest, _ := io.ReadAll(screen) // it ends with an error when the command does
+		must(t, cmd.Wait())
+		if shown += string(rest); !strings.Contains(shown, want) || !strings.Contains(shown, "no key that was given") || strings.Contains(shown, "guess") {
+			t.Error(shown)
 		}
 	}
 }

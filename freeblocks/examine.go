@@ -3,6 +3,7 @@ package freeblocks
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 
@@ -20,6 +21,8 @@ type site struct {
 	disk      int
 	partition int
 	name      string
+	// encryption is the type of the unlocked volume that the site is in.
+	encryption string
 	// barred, if set, is why nothing here may lend. It is still searched for sleep.
 	barred error
 	// hidden marks a second reading of bytes that have their verdict already.
@@ -173,16 +176,20 @@ func (s *scanner) examine(at site) {
 		}
 	}
 	if verdict := c.refuse(at, err); verdict.refusal != nil {
-		// What the site might be is still searched for sleep.
-		before := len(s.sleepers)
-		s.open(at.hide(verdict.refusal), c)
-		slept := len(s.sleepers) > before
-		if s.record(verdict); slept && !at.hidden {
-			s.findings[len(s.findings)-1].refusal = s.sleepers[before].refusal
-		}
+		s.refuseAfterSearch(verdict, func() { s.open(at.hide(verdict.refusal), c) })
 		return
 	}
 	s.open(at, c)
+}
+
+// refuseAfterSearch records a refusal, after a search for sleep in what the site might be.
+func (s *scanner) refuseAfterSearch(verdict finding, search func()) {
+	before := len(s.sleepers)
+	search()
+	slept := len(s.sleepers) > before
+	if s.record(verdict); slept && !verdict.site.hidden {
+		s.findings[len(s.findings)-1].refusal = s.sleepers[before].refusal
+	}
 }
 
 // refuse returns a finding with no refusal if the site holds exactly one thing that can be read.
@@ -210,6 +217,7 @@ func (c contents) refuse(at site, readErr error) finding {
 		// With the superblock at the end, the other signatures are the array's contents.
 	case len(types) > 1:
 		f.refusal = volume.Refuse(volume.Ambiguous, "This volume bears the marks of several formats (%s), and it is not certain which is in use. Ask the PC's owner to look at it with wipefs, or use another volume.", strings.Join(types, ", "))
+	case c.table == nil && openers[f.kind] != nil:
 	case c.table == nil:
 		f.notLinux, f.refusal = c.formats[0].NotLinux, c.formats[0].Refusal
 	case !at.whole:
@@ -237,6 +245,8 @@ func (s *scanner) open(at site, c contents) {
 		switch {
 		case format.Type == signature.LVM:
 			s.addPhysical(at)
+		case openers[format.Type] != nil:
+			s.unlock(at, format)
 		case format.Refusal == nil:
 			s.record(s.inspect(at, format))
 		}
@@ -249,6 +259,9 @@ func (s *scanner) open(at site, c contents) {
 	}
 	for _, p := range c.table.Partitions {
 		inner := at.within(p)
+		if errors.Is(p.Refusal, parttable.ErrNoLUKS) && signature.StartsLUKS(s.device(inner, 0)) {
+			p.Refusal = nil
+		}
 		inner.barred = cmp.Or(at.barred, c.table.Refusal, p.Refusal)
 		s.examine(inner)
 	}

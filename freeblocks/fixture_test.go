@@ -323,7 +323,12 @@ type difference struct {
 
 func expectDifferences(t *testing.T, base image, differences []difference) {
 	t.Helper()
-	if report := scanImages(t, everything, base); report.TotalBytes == 0 {
+	expectDifferencesWith(t, everything, base, differences)
+}
+
+func expectDifferencesWith(t *testing.T, options Options, base image, differences []difference) {
+	t.Helper()
+	if report := scanImages(t, options, base); report.TotalBytes == 0 {
 		t.Fatalf("the unchanged image lends nothing: %+v", report.Volumes)
 	}
 	for _, d := range differences {
@@ -331,7 +336,7 @@ func expectDifferences(t *testing.T, base image, differences []difference) {
 			t.Parallel()
 			changed := base.clone(t)
 			d.edit(t, changed)
-			report := scanImages(t, everything, changed)
+			report := scanImages(t, options, changed)
 			v := report.Volumes[0]
 			if v.Reason != d.want || !strings.Contains(v.Message, d.clue) {
 				t.Errorf("got %q: %s\nwant %q with %q", v.Reason, v.Message, d.want, d.clue)

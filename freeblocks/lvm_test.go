@@ -86,13 +86,7 @@ func stacking(segment string) edit {
 		segment1 { start_extent = 0 extent_count = 4 `+segment+` } }`)
 }
 
-func TestLVMLends(t *testing.T) {
-	first, second := ownersLVM(t, "--metadatacopies", "0")
-	report := scanImages(t, everything, second, first)
-	if expectVerdicts(t, report, "ext4:lend ext4:lend"); report.Volumes[1].Name != "pc/data" || report.Volumes[1].Disk != string(first) {
-		t.Errorf("%+v", report.Volumes[1])
-	}
-	overwrite(t, report)
+func expectLVMWhole(t *testing.T, first, second image) {
 	joined := blank(t, 8*mib)
 	for n := range int64(8 * mib / stripeSize) {
 		disk, offset := stripe(first, second, n)
@@ -103,6 +97,16 @@ func TestLVMLends(t *testing.T) {
 	if joined.run(t, "debugfs -R", "cat letter") != string(filler(3*mib)) {
 		t.Error("the letter has changed")
 	}
+}
+
+func TestLVMLends(t *testing.T) {
+	first, second := ownersLVM(t, "--metadatacopies", "0")
+	report := scanImages(t, everything, second, first)
+	if expectVerdicts(t, report, "ext4:lend ext4:lend"); report.Volumes[1].Name != "pc/data" || report.Volumes[1].Disk != string(first) {
+		t.Errorf("%+v", report.Volumes[1])
+	}
+	overwrite(t, report)
+	expectLVMWhole(t, first, second)
 	expectVerdicts(t, scanImages(t, everything, first), "ext4:lend lvm:truncated")
 	expectVerdicts(t, scanImages(t, everything, second), "lvm:unsupported")
 	expectVerdicts(t, scanImages(t, everything, first, second, first.clone(t)), "lvm:ambiguous lvm:ambiguous lvm:ambiguous")

@@ -66,4 +66,9 @@ type Options struct {
 	// FirmwareHibernated reports that the firmware holds a HibernateLocation
 	// whose text is not known. It vetoes the host.
 	FirmwareHibernated bool
+	// Keys, if not nil, unlock encrypted volumes. One that they do not open is refused.
+	Keys *Keys
+	// KeyMemory, if positive, is the most bytes that trying a key may take.
+	// It never takes more than 1 GiB.
+	KeyMemory int64
 }

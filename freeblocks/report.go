@@ -27,7 +27,11 @@ type Volume struct {
 	// Name tells apart the volumes inside LVM ("group/volume") and md RAID.
 	Name string `json:"name,omitempty"`
 	// Type is the format found, such as "ext4" or "ntfs", or "unknown".
-	Type    string  `json:"type"`
+	Type string `json:"type"`
+	// Encryption is "luks" for a volume inside one that was unlocked.
+	Encryption string `json:"encryption,omitempty"`
+	// Locked marks an encrypted volume that a scan with the right key would look into.
+	Locked  bool    `json:"locked,omitempty"`
 	Verdict Verdict `json:"verdict"`
 	// Reason and Message are empty for a volume that lends. Message is one
 	// sentence of cause and one of remedy.

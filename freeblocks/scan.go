@@ -44,7 +44,7 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 }
 
 func validate(disks []Disk, options Options) error {
-	if options.MinExtent < 0 || options.MaxExtents < NoLimit || options.Want < 0 {
+	if options.MinExtent < 0 || options.MaxExtents < NoLimit || options.Want < 0 || options.KeyMemory < 0 {
 		return errors.New("the limits of a scan cannot be negative")
 	}
 	for i, disk := range disks {
@@ -135,6 +135,7 @@ func (s *scanner) report(veto error) Report {
 		v := Volume{
 			Disk: disks[f.site.disk].Name, Partition: f.site.partition, Name: printable(f.site.name), Type: f.kind,
 			Label: printable(f.label), Size: f.site.layout.Size(), Spans: spans(f.site.layout, disks),
+			Encryption: f.site.encryption, Locked: isLocked(f.refusal),
 		}
 		if f.refusal != nil {
 			v.Verdict, v.Reason, v.Message = Refuse, Reason(volume.ReasonOf(f.refusal)), printable(f.refusal.Error())

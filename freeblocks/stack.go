@@ -46,7 +46,7 @@ func above(sites []site, members []int, l placement.Layout, name string) site {
 	for _, i := range members {
 		member := sites[i]
 		at.barred, at.hidden, at.depth = cmp.Or(at.barred, member.barred), at.hidden && member.hidden, max(at.depth, member.depth+1)
-		at.sectorSize = max(at.sectorSize, member.sectorSize)
+		at.sectorSize, at.encryption = max(at.sectorSize, member.sectorSize), cmp.Or(at.encryption, member.encryption)
 	}
 	return at
 }
@@ -132,7 +132,8 @@ func (s *scanner) assembleGroups() {
 
 // startOn names a logical volume's site after the member that holds its first byte.
 func (at *site) startOn(sites []site, members []int) {
-	at.layout.Map(0, min(1, at.layout.Size()), func(first placement.Piece) {
+	// Less than a sector of an encrypted member has no place.
+	at.layout.Map(0, min(Alignment, at.layout.Size()), func(first placement.Piece) {
 		for _, i := range members {
 			member := sites[i]
 			member.layout.Map(0, member.layout.Size(), func(p placement.Piece) {

@@ -25,6 +25,7 @@ type borrowCommand struct {
 	NoEncrypt  bool          `help:"Leave what is written readable on the PC's disks."`
 	MinExtent  bytesize.Size `default:"4M" help:"Leave out shorter runs of free space."`
 	MaxExtents int           `default:"100000" help:"Take no more runs than this, the largest first."`
+	Keys       ownerKeys     `embed:""`
 	Disks      []string      `arg:"" name:"DISK" help:"All of the PC's disks, as devices or raw image files."`
 }
 
@@ -50,7 +51,7 @@ func (c *borrowCommand) Run(ctx context.Context) error {
 		return err
 	}
 	defer host.Close()
-	report, err := host.Scan(ctx, freeblocks.Options{
+	report, err := c.Keys.scan(ctx, host, freeblocks.Options{
 		MinExtent: max(int64(c.MinExtent), freeblocks.Alignment), MaxExtents: c.MaxExtents, Want: int64(c.MaxSize),
 	})
 	if err != nil {
@@ -80,13 +81,7 @@ func printRefusals(report freeblocks.Report) {
 		if volume.Verdict == freeblocks.Lend || report.Veto != nil {
 			continue
 		}
-		where := volume.Disk
-		if volume.Name != "" {
-			where = volume.Name + " on " + where
-		} else if volume.Partition > 0 {
-			where = fmt.Sprintf("Partition %d of %s", volume.Partition, where)
-		}
-		fmt.Fprintf(os.Stderr, "%s lends nothing (%s). %s\n", where, volume.Reason, volume.Message)
+		fmt.Fprintf(os.Stderr, "%s lends nothing (%s). %s\n", place(volume), volume.Reason, volume.Message)
 	}
 }
 

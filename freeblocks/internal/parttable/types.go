@@ -12,6 +12,9 @@ type role struct {
 // ErrVendor refuses a partition that the PC's maker or its recovery system keeps.
 var ErrVendor = volume.Refuse(volume.Unsupported, "This partition belongs to the PC's recovery system or its maker, so it is never borrowed. Use another volume.")
 
+// ErrNoLUKS refuses a partition of the type for LUKS, unless LUKS is found in it.
+var ErrNoLUKS = volume.Refuse(volume.Encrypted, "This partition is marked as encrypted with LUKS, but has no LUKS header. Use another volume or PC.")
+
 var (
 	data     = role{}
 	vendor   = role{ErrVendor, true}
@@ -19,7 +22,8 @@ var (
 	reserved = role{volume.Refuse(volume.Unsupported, "Windows keeps this partition for itself, so it is never borrowed. Use another volume."), true}
 	dynamic  = role{volume.Refuse(volume.Layered, "This is a Windows dynamic disk, whose volumes may continue on other disks. Use another disk or PC."), true}
 	spaces   = role{volume.Refuse(volume.Layered, "This disk is part of a Windows Storage Spaces pool. Use another disk or PC."), true}
-	luks     = role{volume.Refuse(volume.Encrypted, "This partition is marked as encrypted, so its free space cannot be seen. Use another volume or PC."), false}
+	luks     = role{refusal: ErrNoLUKS}
+	dmCrypt  = role{volume.Refuse(volume.Encrypted, "This partition is marked as encrypted, so its free space cannot be seen. Use another volume or PC."), false}
 	verity   = role{volume.Refuse(volume.Layered, "This disk holds a sealed system (dm-verity), which checks even its free space. Use another disk or PC."), true}
 	zfs      = role{refusal: volume.Refuse(volume.Layered, "This partition is marked as part of a ZFS pool, so what is free cannot be told from it alone. Use another volume or PC.")}
 	apple    = role{volume.NotUnderstood("one of Apple's formats (APFS, HFS+ or Core Storage)"), true}
@@ -76,9 +80,9 @@ var gptRoles = map[string]role{
 	"D13C5D3B-B5D1-422A-B29F-9454FDC89D76": verity, // of root, x86
 	"2C7357ED-EBD2-46D9-AEC1-23D437EC2BF5": verity, // of root, x86-64
 	"CA7D7CCB-63ED-4C53-861C-1742536059CC": luks,
-	"7FFEC5C9-2D00-49B7-8941-3EA10A5586B7": luks, // plain dm-crypt
-	"6A898CC3-1DD2-11B2-99A6-080020736631": zfs,  // Solaris /usr, which OpenZFS uses
-	"516E7CBA-6ECF-11D6-8FF8-00022D09712B": zfs,  // FreeBSD
+	"7FFEC5C9-2D00-49B7-8941-3EA10A5586B7": dmCrypt,
+	"6A898CC3-1DD2-11B2-99A6-080020736631": zfs, // Solaris /usr, which OpenZFS uses
+	"516E7CBA-6ECF-11D6-8FF8-00022D09712B": zfs, // FreeBSD
 	"7C3457EF-0000-11AA-AA11-00306543ECAC": apple,
 	"48465300-0000-11AA-AA11-00306543ECAC": apple,
 	"53746F72-6167-11AA-AA11-00306543ECAC": apple,
@@ -97,7 +101,7 @@ func gptRole(e gptEntry) role {
 	switch {
 	case !known:
 		return role{refusal: volume.NotUnderstood("the partition type %s", e.PartitionTypeGUID)}
-	case r.refusal != nil:
+	case r.refusal != nil && r != luks:
 		return r
 	case e.Attributes&requiredByPlatform != 0:
 		return role{refusal: ErrVendor}

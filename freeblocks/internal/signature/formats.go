@@ -24,7 +24,7 @@ var formats = []Format{
 	{Type: "intel-cache", Wraps: true, present: isIntelCache, Refusal: volume.Refuse(volume.Hibernated,
 		"This PC has an Intel Optane or Rapid Storage cache, which may hold changes that its disks lack. Ask the PC's owner to turn the acceleration off in Intel's program, or use another PC.")},
 
-	filling(startsLUKS, encrypted("luks", "LUKS", anyOf(startsLUKS, atAny("SKUL\xba\xbe",
+	filling(startsLUKS, encrypted(LUKS, "LUKS", anyOf(startsLUKS, atAny("SKUL\xba\xbe",
 		16*kib, 32*kib, 64*kib, 128*kib, 256*kib, 512*kib, 1024*kib, 2048*kib, 4096*kib)))),
 	notLinux(encrypted("bitlocker", "BitLocker", isBitLocker)),
 	notLinux(encrypted("filevault", "FileVault (Core Storage)", func(p *probe) bool { return p.has(88, "CS") && p.has(8, "\x01\x00") })),

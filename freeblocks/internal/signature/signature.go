@@ -20,12 +20,13 @@ const (
 	XFS   = "xfs"
 	Swap  = "swap"
 	LVM   = "lvm"
+	LUKS  = "luks"
 )
 
 // Format is something that a device can hold.
 type Format struct {
 	Type string
-	// Refusal is nil for the types that have a reader.
+	// Refusal is nil for the types that can be read without a key.
 	Refusal error
 	// NotLinux is set where Linux cannot be running from it.
 	NotLinux bool
@@ -49,6 +50,9 @@ func Find(d *volume.Device) ([]Format, error) {
 	}
 	return found, p.err
 }
+
+// StartsLUKS reports whether a device starts with a LUKS header.
+func StartsLUKS(d *volume.Device) bool { return startsLUKS(&probe{dev: d}) }
 
 // probe reads for the tests of presence, which have no errors to handle.
 type probe struct {

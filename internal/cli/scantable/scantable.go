@@ -71,10 +71,13 @@ func writeVolumes(out *strings.Builder, disk freeblocks.Disk, report freeblocks.
 			if report.Veto == nil || v.Message != report.Veto.Message {
 				note = wrap(v.Message, indent)
 			}
+			if v.Locked {
+				note += wrap("Its owner can unlock it. See --key-file and --ask-key.", indent)
+			}
 		case v.LentBytes == 0 && v.FreeBytes > 0:
 			note = wrap("Its runs of free space are too small. See --min-extent and --max-extents.", indent)
 		}
-		fmt.Fprintf(columns, "  %s\t%s\t%s\t%s\t%s\n", name(v), v.Type, cmp.Or(v.Label, "-"), bytesize.Size(v.Size), lends)
+		fmt.Fprintf(columns, "  %s\t%s\t%s\t%s\t%s\n", name(v), kind(v), cmp.Or(v.Label, "-"), bytesize.Size(v.Size), lends)
 		notes = append(notes, note)
 	}
 	_ = columns.Flush() // a strings.Builder takes everything
@@ -88,6 +91,13 @@ func name(v freeblocks.Volume) string {
 		return strconv.Itoa(v.Partition)
 	}
 	return cmp.Or(v.Name, "whole disk")
+}
+
+func kind(v freeblocks.Volume) string {
+	if v.Encryption != "" {
+		return v.Type + " in " + v.Encryption
+	}
+	return v.Type
 }
 
 // Map draws a disk in width cells. Each shows what most of its bytes are.

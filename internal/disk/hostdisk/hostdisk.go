@@ -87,9 +87,13 @@ func (h *Host) Disks() []freeblocks.Disk {
 	return disks
 }
 
-// Scan reads the disks and judges their volumes.
+// Scan reads the disks and judges their volumes. It can be called again until
+// the Handover, as when the owner has given another key.
 func (h *Host) Scan(ctx context.Context, options freeblocks.Options) (freeblocks.Report, error) {
 	h.firmware.addTo(&options)
+	if options.KeyMemory == 0 {
+		options.KeyMemory = spareMemory("/proc/meminfo")
+	}
 	return freeblocks.Scan(ctx, h.Disks(), options)
 }
 
