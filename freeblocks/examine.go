@@ -63,6 +63,7 @@ type scanner struct {
 
 	arrayMembers waiting[md.Member]
 	physicals    waiting[lvm.Physical]
+	shadowed     []shadowed
 }
 
 const (
@@ -247,8 +248,8 @@ func (s *scanner) open(at site, c contents) {
 			s.addPhysical(at)
 		case openers[format.Type] != nil:
 			s.unlock(at, format)
-		case format.Refusal == nil:
-			s.record(s.inspect(at, format))
+		case format.Refusal == nil && !s.postpone(at, format):
+			s.record(s.inspect(at, format, inspectors[format.Type]))
 		}
 	}
 	if c.table == nil {

@@ -36,9 +36,8 @@ var errMirrorsDiffer = volume.Refuse(volume.Inconsistent, "The disks of this RAI
 
 // inspect judges a filesystem or a swap area. Each half of a mirror is read in
 // full, since a write goes to all of them and each must have it free.
-func (s *scanner) inspect(at site, format signature.Format) finding {
+func (s *scanner) inspect(at site, format signature.Format, inspector volume.Inspector) finding {
 	result := finding{site: at, kind: format.Type, notLinux: format.NotLinux}
-	inspector := inspectors[format.Type]
 	keep := largest{options: s.options}
 	seed := maphash.MakeSeed()
 	var first uint64

@@ -117,7 +117,6 @@ func all(edits ...edit) edit {
 }
 
 func TestNTFSRefusals(t *testing.T) {
-	const shadowHeader = "\x6b\x87\x08\x38\x76\xc1\x48\x4e\xb7\xae\x04\x04\x6e\x6c\xc7\x52"
 	base := ownersNTFS(t)
 	letter := ntfsRecordOf(t, base, "/letter")
 	extensions := numbers(t, base.run(t, "ntfsinfo -v -F /scattered"), `\$DATA \(0x80\) from mft record (\d+)`)

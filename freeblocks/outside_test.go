@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -20,6 +21,9 @@ var causes = map[string]Reason{
 	"unsupported filesystem": Unsupported, "external journal": Unsupported, "version 0": Unsupported,
 }
 
+// understoodSince are images that the list has as the first release saw them.
+var understoodSince = []string{"dfvfs/vsstest.raw.zst", "dfir_ntfs/vss_3_volstor.raw.zst"}
+
 // TestOutsideImages scans other projects' test disks, many of them written by
 // Windows or by RAID firmware.
 func TestOutsideImages(t *testing.T) {
@@ -28,6 +32,9 @@ func TestOutsideImages(t *testing.T) {
 	for _, line := range strings.Split(strings.TrimSpace(string(list)), "\n")[1:] {
 		fields := strings.Split(line, "\t")
 		name, expect, why := fields[0], fields[1], fields[2]
+		if slices.Contains(understoodSince, name) {
+			expect, why = "lend", "restore points are understood"
+		}
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			report := scanImages(t, everything, unpack(t, testenv.Shared(t, "disks/"+name)))

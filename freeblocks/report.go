@@ -87,7 +87,7 @@ const (
 	Hibernated   Reason = "hibernated"    // a system on this host is asleep
 	Unclean      Reason = "unclean"       // not shut down properly
 	Inconsistent Reason = "inconsistent"  // its records are damaged or contradict each other
-	ShadowCopies Reason = "shadow-copies" // Windows restore points live in its free space
+	ShadowCopies Reason = "shadow-copies" // it is not certain which free space Windows restore points need
 	Encrypted    Reason = "encrypted"     // LUKS, BitLocker, FileVault
 	RAIDMember   Reason = "raid-member"   // part of an array that cannot lend
 	Layered      Reason = "layered"       // a cache, thin volume, snapshot, dynamic disk or pool

@@ -35,6 +35,7 @@ func Scan(ctx context.Context, disks []Disk, options Options) (Report, error) {
 		s.examine(at)
 	}
 	s.assembleAll()
+	s.inspectShadowed()
 	veto := s.veto()
 	if err := ctx.Err(); err != nil {
 		return Report{}, err

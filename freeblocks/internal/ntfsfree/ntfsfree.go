@@ -4,23 +4,33 @@ package ntfsfree
 import (
 	"errors"
 	"io"
+	"slices"
 
+	"github.com/transpart/transpart/freeblocks/internal/shadow"
 	"github.com/transpart/transpart/freeblocks/internal/sleep"
 	"github.com/transpart/transpart/freeblocks/internal/volume"
 	"github.com/transpart/transpart/ntfs"
 )
 
-var (
-	errShadowCopies = volume.Refuse(volume.ShadowCopies, "Windows keeps restore points (shadow copies) in this volume's free space. Use another volume, or ask the PC's owner whether to delete them under System Protection.")
-	errCached       = volume.Refuse(volume.Unclean, "Windows has not let go of this volume (Fast Startup, or a power cut). In Windows choose Restart, not Shut down, and boot the stick then.")
-)
+var errCached = volume.Refuse(volume.Unclean, "Windows has not let go of this volume (Fast Startup, or a power cut). In Windows choose Restart, not Shut down, and boot the stick then.")
 
 // harmlessFlags is the one flag of $Volume that asks for no check or repair.
 const harmlessFlags = 0x80
 
-// Inspect implements volume.Inspector.
-func Inspect(d *volume.Device, found *volume.Findings) error {
-	err := inspect(d, found)
+// Inspect implements volume.Inspector, for a volume on its own.
+func Inspect(d *volume.Device, found *volume.Findings) error { return InspectAmong(d, found, nil) }
+
+// Catalog returns a volume's catalog of restore points, or nil if it has none.
+func Catalog(d *volume.Device) (*shadow.Catalog, error) {
+	if shadowed, err := ntfs.HasShadowCopies(d); !shadowed {
+		return nil, err
+	}
+	return shadow.Read(d)
+}
+
+// InspectAmong judges a volume of a PC whose other volumes have those catalogs.
+func InspectAmong(d *volume.Device, found *volume.Findings, others []*shadow.Catalog) error {
+	err := inspect(d, found, others)
 	if corrupt, ok := errors.AsType[*ntfs.CorruptError](err); ok {
 		return volume.Damaged("%s", corrupt.Detail)
 	}
@@ -30,21 +40,32 @@ func Inspect(d *volume.Device, found *volume.Findings) error {
 	return err
 }
 
-func inspect(d *volume.Device, found *volume.Findings) error {
-	shadowed, refusal := ntfs.HasShadowCopies(d)
-	if shadowed {
-		refusal = errShadowCopies
-	}
+func inspect(d *volume.Device, found *volume.Findings, others []*shadow.Catalog) error {
+	catalog, refusal := Catalog(d)
 	v, err := ntfs.Open(d, d.Size)
 	if err != nil {
 		return volume.Gravest(refusal, err)
 	}
-	ledger, err := volume.NewLedger(d, found, 0, v.ClusterSize(), v.Clusters())
+	lent := &volume.Findings{Free: found.Free}
+	ledger, err := volume.NewLedger(d, lent, 0, v.ClusterSize(), v.Clusters())
 	if err := volume.Gravest(refusal, err, checkState(v, found), sleep.Search(tree{v}, v.Root())); err != nil {
 		return err
 	}
 	if err := v.WalkRuns(func(run ntfs.Run) error { return ledger.Claim(run.Cluster, run.Count) }); err != nil {
 		return err
+	}
+	if catalog != nil {
+		cluster := v.ClusterSize()
+		needs, err := catalog.Needs(append(slices.Clip(others), catalog), v.Clusters()*cluster, cluster, func(offset, length int64) error {
+			if !d.Holds(offset, length) {
+				return volume.Damaged("part of a restore point lies outside the volume")
+			}
+			return ledger.Share(offset/cluster, volume.CeilDiv(offset+length, cluster)-offset/cluster)
+		})
+		if err != nil {
+			return err
+		}
+		lent.Free = needs.Filter(found.Free)
 	}
 	bitmap, err := v.Bitmap()
 	if err != nil {
