@@ -28,7 +28,7 @@ type Volume struct {
 	Name string `json:"name,omitempty"`
 	// Type is the format found, such as "ext4" or "ntfs", or "unknown".
 	Type string `json:"type"`
-	// Encryption is "luks" for a volume inside one that was unlocked.
+	// Encryption is "luks" or "bitlocker" for a volume inside one that was unlocked.
 	Encryption string `json:"encryption,omitempty"`
 	// Locked marks an encrypted volume that a scan with the right key would look into.
 	Locked  bool    `json:"locked,omitempty"`

@@ -54,13 +54,7 @@ func erase(t testing.TB, i image, report Report) {
 	}
 }
 
-func putting(offset int64, values ...int64) edit {
-	var raw []byte
-	for _, value := range values {
-		raw = le.AppendUint64(raw, uint64(value))
-	}
-	return writing(offset, string(raw))
-}
+func putting(offset int64, values ...int64) edit { return writing(offset, uint64s(values...)) }
 
 func TestWindowsRestorePointsLoseNothing(t *testing.T) {
 	t.Parallel()

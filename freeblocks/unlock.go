@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/transpart/transpart/freeblocks/internal/bitlocker"
 	"github.com/transpart/transpart/freeblocks/internal/crypt"
 	"github.com/transpart/transpart/freeblocks/internal/luks"
 	"github.com/transpart/transpart/freeblocks/internal/signature"
@@ -25,7 +26,8 @@ func (k *Keys) Wipe() { k.ring.Wipe() }
 func (*Keys) Format(f fmt.State, _ rune) { fmt.Fprint(f, "(keys)") }
 
 var openers = map[string]crypt.Opener{
-	signature.LUKS: luks.Open,
+	signature.LUKS:      luks.Open,
+	signature.BitLocker: bitlocker.Open,
 }
 
 // unlock examines what is inside an encrypted volume, or refuses it.

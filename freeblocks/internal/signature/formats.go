@@ -26,7 +26,7 @@ var formats = []Format{
 
 	filling(startsLUKS, encrypted(LUKS, "LUKS", anyOf(startsLUKS, atAny("SKUL\xba\xbe",
 		16*kib, 32*kib, 64*kib, 128*kib, 256*kib, 512*kib, 1024*kib, 2048*kib, 4096*kib)))),
-	notLinux(encrypted("bitlocker", "BitLocker", isBitLocker)),
+	notLinux(encrypted(BitLocker, "BitLocker", isBitLocker)),
 	notLinux(encrypted("filevault", "FileVault (Core Storage)", func(p *probe) bool { return p.has(88, "CS") && p.has(8, "\x01\x00") })),
 
 	firmwareRAID("isw-raid", "Intel", nearEnd(intelRAID, intelSectors...)),

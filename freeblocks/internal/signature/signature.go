@@ -13,14 +13,15 @@ import (
 
 // The types that have a reader.
 const (
-	Ext   = "ext"
-	NTFS  = "ntfs"
-	FAT   = "vfat"
-	ExFAT = "exfat"
-	XFS   = "xfs"
-	Swap  = "swap"
-	LVM   = "lvm"
-	LUKS  = "luks"
+	Ext       = "ext"
+	NTFS      = "ntfs"
+	FAT       = "vfat"
+	ExFAT     = "exfat"
+	XFS       = "xfs"
+	Swap      = "swap"
+	LVM       = "lvm"
+	LUKS      = "luks"
+	BitLocker = "bitlocker"
 )
 
 // Format is something that a device can hold.
