@@ -17,6 +17,7 @@ import (
 	"github.com/pion/dtls/v3/pkg/crypto/ccm"
 	"golang.org/x/crypto/xts"
 
+	"github.com/transpart/transpart/freeblocks/internal/volume"
 	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
@@ -94,9 +95,9 @@ func windowsNTFS(t testing.TB, options string, edits ...edit) image {
 	return i
 }
 
-// fill encrypts the clusters that are in use.
-func (b bitLocker) fill(t testing.TB, plain image) {
-	sectorSize, used := int64(le.Uint16(b.read(t, 11, 2))), testenv.Run(t, "ntfscat", "-f", string(plain), "$Bitmap")
+// encryptAt writes whole sectors.
+func (b bitLocker) encryptAt(t testing.TB, offset int64, data []byte) {
+	sectorSize := int64(le.Uint16(b.read(t, 11, 2)))
 	block, err := aes.NewCipher(b.dataKey)
 	must(t, err)
 	encrypt := func(sector []byte, offset int64) {
@@ -109,19 +110,20 @@ func (b bitLocker) fill(t testing.TB, plain image) {
 		must(t, err)
 		encrypt = func(sector []byte, offset int64) { mode.Encrypt(sector, sector, uint64(offset/sectorSize)) }
 	}
-	for cluster := range plain.size(t) / ntfsCluster {
-		if used[cluster/8]>>(cluster%8)&1 == 0 {
-			continue
-		}
-		offset := cluster * ntfsCluster
-		data := plain.read(t, offset, ntfsCluster)
-		if offset < 8*kib {
-			offset += movedSectors
-		}
-		for at := int64(0); at < ntfsCluster; at += sectorSize {
-			encrypt(data[at:][:sectorSize], offset+at)
-		}
-		b.write(t, offset, data)
+	for at := int64(0); at < int64(len(data)); at += sectorSize {
+		encrypt(data[at:][:sectorSize], offset+at)
+	}
+	b.write(t, offset, data)
+}
+
+// fill encrypts the clusters that are in use.
+func (b bitLocker) fill(t testing.TB, plain image) {
+	const moved = 8 * kib
+	b.encryptAt(t, movedSectors, plain.read(t, 0, moved))
+	used := []byte(testenv.Run(t, "ntfscat", "-f", string(plain), "$Bitmap"))
+	for first, count := range volume.SetRuns(used, plain.size(t)/ntfsCluster) {
+		start := max(moved, first*ntfsCluster)
+		b.encryptAt(t, start, plain.read(t, start, int((first+count)*ntfsCluster-start)))
 	}
 }
 

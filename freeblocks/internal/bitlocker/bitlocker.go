@@ -5,8 +5,8 @@ package bitlocker
 import (
 	"cmp"
 	"crypto/aes"
-	"crypto/cipher"
 	"crypto/sha256"
+	"crypto/subtle"
 	"encoding/binary"
 	"slices"
 
@@ -29,6 +29,7 @@ type bootSector struct {
 	_                 [147]byte
 	GUID              [16]byte // 160
 	InformationOffset [3]int64
+	EowOffset         [2]int64
 }
 
 // region is a run of bytes that BitLocker keeps for itself.
@@ -44,7 +45,8 @@ func Open(d *volume.Device, sealed placement.Layout, means crypt.Means) (crypt.V
 	}
 	boot := volume.Decode[bootSector](raw, le)
 	sectorSize := int64(boot.BytesPerSector)
-	if string(boot.OEM[:]) != signature || string(boot.GUID[:]) != ordinaryGUID || sectorSize != 512 && sectorSize != crypt.MaxSector {
+	onWrite := string(boot.GUID[:]) == onWriteGUID
+	if string(boot.OEM[:]) != signature || string(boot.GUID[:]) != ordinaryGUID && !onWrite || sectorSize != 512 && sectorSize != crypt.MaxSector {
 		return crypt.Volume{}, volume.NotUnderstood("BitLocker To Go, or that of Windows Vista, or another unusual kind")
 	}
 	m, err := readMetadata(d, boot)
@@ -55,16 +57,22 @@ func Open(d *volume.Device, sealed placement.Layout, means crypt.Means) (crypt.V
 	if err != nil {
 		return crypt.Volume{}, err
 	}
+	moved := region{m.MovedOffset, int64(m.MovedSectors) * sectorSize}
+	var chunks chunkMap
+	var chunksErr error
+	if onWrite {
+		// Without the map, sleep is looked for as if all were encrypted, as what is in use should be.
+		chunks, chunksErr = readChunkMap(d, boot, moved.length, m.EncryptedSize)
+	}
 	size := m.EncryptedSize
 	if m.converting() {
 		size = d.Size
 	}
 	plain := crypt.Decrypted(placement.Slice(sealed, 0, size), sectorSize, func(sector []byte, offset int64) {
-		if offset < m.EncryptedSize {
+		if offset < m.EncryptedSize && chunks.isEncrypted(offset) {
 			decrypt(sector, offset)
 		}
 	})
-	moved := region{m.MovedOffset, int64(m.MovedSectors) * sectorSize}
 	if moved.length < bootSize || moved.offset < moved.length || moved.length > plain.Size()-moved.offset {
 		return crypt.Volume{}, volume.Damaged("BitLocker has no place for its first sectors")
 	}
@@ -73,9 +81,9 @@ func Open(d *volume.Device, sealed placement.Layout, means crypt.Means) (crypt.V
 		return crypt.Volume{}, err
 	}
 	kept, keptErr := m.regions(moved)
-	view, viewErr := arrange(d, plain, moved, kept)
-	v := crypt.Volume{Plain: view, SectorSize: sectorSize, Records: sha256.Sum256(slices.Concat(raw, m.raw))}
-	return v, cmp.Or(m.doubt, m.checkState(d), keptErr, viewErr, checkNTFS(view))
+	view, viewErr := arrange(d, plain, moved, append(kept, chunks.kept...))
+	v := crypt.Volume{Plain: view, SectorSize: sectorSize, Records: sha256.Sum256(slices.Concat(raw, m.raw, chunks.records[:]))}
+	return v, cmp.Or(m.doubt, m.checkState(d), keptErr, chunksErr, viewErr, checkNTFS(view))
 }
 
 // bootSize is the least that BitLocker moves aside for its own boot sector.
@@ -127,13 +135,19 @@ var methods = map[uint16]struct {
 
 func newXTS(key []byte, sectorSize int64) (crypt.Cipher, error) { return crypt.XTS(key, sectorSize, 0) }
 
-// newCBC starts each sector from its encrypted offset.
+// newCBC starts each sector from its encrypted offset. The standard library's
+// mode would copy the expanded key for each.
 func newCBC(key []byte, _ int64) (crypt.Cipher, error) {
 	block, err := aes.NewCipher(key)
+	previous := make([]byte, aes.BlockSize+crypt.MaxSector)
 	return func(sector []byte, offset int64) {
-		iv := make([]byte, aes.BlockSize)
-		le.PutUint64(iv, uint64(offset))
-		block.Encrypt(iv, iv)
-		cipher.NewCBCDecrypter(block, iv).CryptBlocks(sector, sector)
+		le.PutUint64(previous, uint64(offset))
+		le.PutUint64(previous[8:], 0)
+		block.Encrypt(previous, previous)
+		copy(previous[aes.BlockSize:], sector)
+		for at := 0; at < len(sector); at += aes.BlockSize {
+			block.Decrypt(sector[at:], sector[at:])
+		}
+		subtle.XORBytes(sector, sector, previous)
 	}, err
 }
