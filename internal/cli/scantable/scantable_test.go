@@ -55,6 +55,17 @@ b, 32 GiB
 	}
 }
 
+func TestEncryptedVolumesSayWhatAKeyDoes(t *testing.T) {
+	report := freeblocks.Report{Volumes: []freeblocks.Volume{
+		{Disk: "a", Type: "ntfs", Encryption: "bitlocker", Verdict: freeblocks.Lend},
+		{Disk: "a", Type: "luks", Locked: true, Verdict: freeblocks.Refuse, Reason: freeblocks.Encrypted},
+		{Disk: "a", Type: "filevault", Verdict: freeblocks.Refuse, Reason: freeblocks.Encrypted},
+	}}
+	if got := Format([]freeblocks.Disk{{Name: "a", Size: gib}}, report); !strings.Contains(got, "ntfs in bitlocker") || strings.Count(got, "--ask-key") != 1 {
+		t.Error(got)
+	}
+}
+
 func TestAVetoIsExplainedOnce(t *testing.T) {
 	const message = "Linux is asleep. Wake it."
 	asleep := freeblocks.Volume{Disk: "a", Type: "swap", Verdict: freeblocks.Refuse, Reason: freeblocks.Hibernated, Message: message}
