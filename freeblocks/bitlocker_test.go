@@ -175,7 +175,7 @@ func (b bitLocker) expectWhole(t *testing.T, plain image) {
 		key = "--user-password=" + b.password
 	}
 	testenv.Run(t, "dislocker-fuse", "--readonly", "--volume", string(b.image), key, "--", folder)
-	defer testenv.Run(t, "umount", folder)
+	defer unmount(t, folder)
 	before := sleuthKitSums(t, plain, 0)
 	if !maps.Equal(before, sleuthKitSums(t, image(filepath.Join(folder, "dislocker-file")), 0)) || before["letter"] != sha256.Sum256(filler(300*kib)) {
 		t.Error("a file has changed")

@@ -39,7 +39,7 @@ func sleuthKitSums(t testing.TB, i image, offset int64) map[string][sha256.Size]
 func inRestorePoints(t testing.TB, i image, use func(name string, point image)) {
 	folder := t.TempDir()
 	testenv.Run(t, "vshadowmount", string(i), folder)
-	defer testenv.Run(t, "umount", folder)
+	defer unmount(t, folder)
 	for _, name := range []string{"vss1", "vss2"} {
 		use(name, image(filepath.Join(folder, name)))
 	}
