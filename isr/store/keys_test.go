@@ -92,3 +92,14 @@ func TestAReadingKeyNeitherWritesNorForges(t *testing.T) {
 	_, err = Open(ctx, impostor, pinned)
 	wantError(t, err, nil, "identity")
 }
+
+func TestAStoreWithOnlyItsKeyFileTakesAParcel(t *testing.T) {
+	dir, data := t.TempDir(), noise(1, 100)
+	open(t, dir)
+	for _, name := range []string{backend.Head, backend.Head + backend.CopySuffix, backend.Keys + backend.CopySuffix} {
+		check(t, os.Remove(filepath.Join(dir, name)))
+	}
+	save(t, open(t, dir), "p", data)
+	wantDisk(t, open(t, dir), "p", data)
+	wantSound(t, open(t, dir))
+}

@@ -67,7 +67,9 @@ func (w *Writer) begin(ctx context.Context) error {
 	return s.update(ctx, func(v *view) error {
 		w.sweeps = v.head.Sweeps
 		p := v.head.Parcels[w.name]
-		if p == nil {
+		if v.head.Generation == 0 {
+			return nil // the store's making was cut short, and packs without a head would be damage
+		} else if p == nil {
 			return errUnchanged
 		}
 		unfinished := p.Checkpoint != nil
