@@ -118,7 +118,7 @@ func TestMistakesAreExplainedAndChangeNothing(t *testing.T) {
 	}
 	s.Run("import", "work", image)
 	before, _ := s.listing()
-	s.says(s.Fail(1, "import", "--passphrase-file", s.file("wrong", []byte("wrong")), "work", image), "wrong passphrase", "recovery key")
+	s.says(s.Fail(1, "import", "--passphrase-file", s.file("wrong", []byte("wrong")), "work", image), "wrong passphrase", "Caps Lock")
 	s.says(s.Fail(1, "import", "--parent", "base", "child", image), `"base" not found`, "has work")
 	s.says(s.Fail(1, "export", "work@2", image), "the latest is work@1")
 	s.says(s.Fail(1, "export", "work", filepath.Join(s.Path, "head")), "is the store")

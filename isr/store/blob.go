@@ -84,7 +84,7 @@ func (s *Store) sealBlob(dst, content []byte) []byte {
 	if len(encoded) > len(content) {
 		encoded = append(append(encoded[:0], encodedRaw), content...)
 	}
-	return s.keys.Seal(dst, keyring.Blob, encoded)
+	return s.keys.Load().Seal(dst, keyring.Blob, encoded)
 }
 
 // opened is a blob after decryption.
@@ -99,7 +99,7 @@ func (s *Store) blobScratch() *[]byte { return getBuffer(2*int(s.chunkSize) + 12
 // openBlob decrypts and decompresses into scratch. The caller checks the hash.
 func (s *Store) openBlob(scratch, sealed []byte) (opened, bool) {
 	half := len(scratch) / 2
-	encoded, err := s.keys.Open(scratch[:0:half], keyring.Blob, sealed)
+	encoded, err := s.keys.Load().Open(scratch[:0:half], keyring.Blob, sealed)
 	if err != nil || len(encoded) == 0 {
 		return opened{}, false
 	}

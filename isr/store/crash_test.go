@@ -153,6 +153,19 @@ func (m *simulation) save(commit bool) {
 	}
 }
 
+// rekey has another process remove a key under the writer, which may be in the middle of a pack.
+func (m *simulation) rekey() {
+	ctx, label := m.t.Context(), fmt.Sprint("key", m.random.Uint64())
+	admin, err := Open(ctx, "drive", onDrive(m.disk.Mount()))
+	if !m.tolerate(err) {
+		return
+	}
+	defer admin.Close()
+	if m.tolerate(admin.AddKey(ctx, label, []byte(label), m.random.IntN(2) == 0)) {
+		m.tolerate(admin.RemoveKey(ctx, label))
+	}
+}
+
 func (m *simulation) step() {
 	switch choice := m.random.IntN(20); {
 	case choice < 7:
@@ -170,6 +183,8 @@ func (m *simulation) step() {
 		m.restart(false)
 	case choice < 16:
 		m.restart(m.random.IntN(2) == 0)
+	case choice < 17:
+		m.rekey()
 	default:
 		m.mu.Lock()
 		m.fuse, m.kill = 1+m.random.IntN(40), m.random.IntN(3) == 0

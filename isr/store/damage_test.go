@@ -159,8 +159,8 @@ func TestStoresThatCannotBeOpenedSayWhy(t *testing.T) {
 		kind error
 		says string
 	}{
-		{"keys", 1, 6, ErrNewerFormat, "format 3"},
-		{"head", 1, 6, ErrNewerFormat, "format 3"},
+		{"keys", 0, 6, ErrNewerFormat, "format 3"},
+		{"head", 0, 6, ErrNewerFormat, "format 3"},
 		{"keys", 0, 200, ErrDamaged, "backup"},
 		{"head", 0, 50, ErrDamaged, "backup"},
 	} {

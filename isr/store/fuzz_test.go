@@ -92,8 +92,8 @@ func FuzzPack(f *testing.F) {
 	f.Add(make([]byte, 1+nodeSize), appendEntries(nil, []entry{{end: uint32(keyring.HeaderSize + 1 + nodeSize + keyring.Overhead)}}), []byte{})
 	f.Add([]byte{}, []byte{}, []byte{255, 255, 255, 255})
 	f.Fuzz(func(t *testing.T, blob, table, tail []byte) {
-		data := s.keys.Seal(keyring.Pack.Header(), keyring.Blob, blob)
-		sealed := s.keys.Seal(nil, keyring.Pack, table)
+		data := s.keys.Load().Seal(keyring.Pack.Header(), keyring.Blob, blob)
+		sealed := s.keys.Load().Seal(nil, keyring.Pack, table)
 		data = append(append(append(data, sealed...), byte(len(sealed)), byte(len(sealed)>>8), 0, 0), tail...)
 		name := objectName(backend.Packs, Hash{1})
 		check(t, mount.WriteFile(name, data))

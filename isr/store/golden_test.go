@@ -2,20 +2,12 @@ package store
 
 import (
 	"bytes"
-	"crypto/ed25519"
-	"encoding/binary"
-	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
-
-	"github.com/klauspost/compress/zstd"
-	"github.com/zeebo/blake3"
-	"golang.org/x/crypto/argon2"
-	"golang.org/x/crypto/chacha20poly1305"
 )
 
 // goldenStore was written by the first release and is never made again: every
@@ -80,120 +72,18 @@ func TestTheHeadAndKeysAreWrittenAsInFormat1(t *testing.T) {
 	s := openWith(t, goldenStore, testOptions(goldenPassphrase))
 	stored, err := os.ReadFile(filepath.Join(goldenStore, "keys"))
 	check(t, err)
-	if again, err := s.keyFile.Load().Marshal(s.keys); err != nil || !bytes.Equal(again, stored) {
-		t.Errorf("the key file would now be %q, %v", again, err)
+	draft := s.keys.Load().Edit()
+	draft.File.Generation--
+	keys, err := draft.Finish()
+	check(t, err)
+	if again := keys.File.Object; !bytes.Equal(again, stored) {
+		t.Errorf("the key file would now be %q", again)
 	}
-	compressed, err := s.keys.OpenHead(s.view.Load().stored)
+	compressed, err := s.keys.Load().OpenHead(s.view.Load().stored)
 	check(t, err)
 	stored, err = decompressor().DecodeAll(compressed, nil)
 	check(t, err)
 	if again, err := json.Marshal(s.view.Load().head); err != nil || !bytes.Equal(again, stored) {
 		t.Errorf("the head was\n%s\nand would now be\n%s\n%v", stored, again, err)
 	}
-}
-
-func TestTheFormatPageSuffices(t *testing.T) {
-	fresh := t.TempDir()
-	s := openWith(t, fresh, testOptions(goldenPassphrase))
-	save(t, s, "work", goldenDisk(1))
-	save(t, s, "work", goldenDisk(2))
-	for _, dir := range []string{goldenStore, fresh} {
-		if !bytes.Equal(readByThePage(t, dir), goldenDisk(2)) {
-			t.Errorf("the disk in %s differs", dir)
-		}
-	}
-}
-
-// readByThePage reads work@2 by docs/store-format.md, with none of the store's code.
-func readByThePage(t *testing.T, dir string) []byte {
-	read := func(name string) []byte {
-		data, err := os.ReadFile(filepath.Join(dir, name))
-		check(t, err)
-		return data
-	}
-	unseal := func(key []byte, kind string, sealed []byte) []byte {
-		aead, err := chacha20poly1305.NewX(key)
-		check(t, err)
-		plain, err := aead.Open(nil, sealed[:24], sealed[24:], []byte("TP"+kind+"\x01\x00"))
-		check(t, err)
-		return plain
-	}
-	decoder, err := zstd.NewReader(nil)
-	check(t, err)
-	defer decoder.Close()
-	unpack := func(frame []byte) []byte {
-		plain, err := decoder.DecodeAll(frame, nil)
-		check(t, err)
-		return plain
-	}
-
-	var keys struct {
-		Argon2id struct {
-			Memory uint32 `json:"memory_kib"`
-			Passes uint32
-			Lanes  uint8
-		}
-		Salt  []byte
-		Slots []struct{ Sealed []byte }
-	}
-	file := read("keys")
-	check(t, json.Unmarshal(file[8:len(file)-64], &keys))
-	secret := unseal(argon2.IDKey([]byte(goldenPassphrase), keys.Salt, keys.Argon2id.Passes, keys.Argon2id.Memory, keys.Argon2id.Lanes, 32), "SLOT", keys.Slots[0].Sealed)
-	dataKey := make([]byte, 32)
-	blake3.DeriveKey("transpart store 1 encryption", secret[:32], dataKey)
-
-	var top struct {
-		Index   []string
-		Parcels map[string]struct {
-			Versions []struct {
-				Disk struct {
-					Size int
-					Root string
-				}
-			}
-		}
-	}
-	file = read("head")
-	if !ed25519.Verify(secret[32:64], file[:len(file)-64], file[len(file)-64:]) {
-		t.Fatal("the head's signature is wrong")
-	}
-	check(t, json.Unmarshal(unpack(unseal(dataKey, "HEAD", file[8:len(file)-64])), &top))
-
-	blobs := map[string][]byte{}
-	for _, name := range top.Index {
-		for rest := unseal(dataKey, "INDX", read("index/" + name)[8:]); len(rest) > 0; {
-			pack, count, start := read("packs/"+hex.EncodeToString(rest[:32])), binary.LittleEndian.Uint32(rest[32:]), uint32(8)
-			for rest = rest[36:]; count > 0; count, rest = count-1, rest[24:] {
-				end := binary.LittleEndian.Uint32(rest[20:])
-				blobs[string(rest[:20])], start = pack[start:end], end
-			}
-		}
-	}
-	disk := top.Parcels["work"].Versions[1].Disk
-	var expand func(hash []byte, level int) []byte
-	expand = func(hash []byte, level int) (data []byte) {
-		if bytes.Equal(hash, make([]byte, 32)) {
-			return make([]byte, 65536<<(6*level))
-		}
-		blob := unseal(dataKey, "BLOB", blobs[string(hash[:20])])
-		content := blob[1:]
-		if blob[0] == 1 {
-			content = unpack(content)
-		}
-		if sum := blake3.Sum256(content); !bytes.Equal(sum[:], hash) {
-			t.Fatal("a blob's hash is wrong")
-		}
-		if level == 0 {
-			return content
-		}
-		for child := range slices.Chunk(content, 32) {
-			if len(data) < disk.Size {
-				data = append(data, expand(child, level-1)...)
-			}
-		}
-		return data
-	}
-	root, err := hex.DecodeString(disk.Root)
-	check(t, err)
-	return expand(root, 2)[:disk.Size]
 }

@@ -12,7 +12,8 @@ import (
 	"github.com/transpart/transpart/isr/internal/backend"
 )
 
-// head names everything else in a store.
+// head names everything else in a store. A member that format 1 lacks must stay
+// empty unless Store.Format is higher, since the first release would drop it.
 type head struct {
 	Generation int64 `json:"generation"`
 	// Changes are the tokens of the latest updates, by which a writer whose
@@ -80,7 +81,8 @@ func (h *head) clone() *head {
 	c.Changes, c.Index, c.Retained = slices.Clone(h.Changes), slices.Clone(h.Index), slices.Clone(h.Retained)
 	c.Parcels = make(map[string]*parcel, len(h.Parcels))
 	for name, p := range h.Parcels {
-		q := parcel{p.Stamp, slices.Clone(p.Lineage), slices.Clone(p.Versions), nil, maps.Clone(p.Profiles)}
+		q := *p
+		q.Lineage, q.Versions, q.Profiles = slices.Clone(p.Lineage), slices.Clone(p.Versions), maps.Clone(p.Profiles)
 		if p.Checkpoint != nil {
 			q.Checkpoint = new(*p.Checkpoint)
 		}

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/base32"
@@ -11,7 +12,6 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/transpart/transpart/isr/internal/backend"
 	"github.com/transpart/transpart/isr/internal/keyring"
 )
 
@@ -27,28 +27,39 @@ type Key struct {
 	Writes bool   `json:"writes"`
 	// Current marks the one that the store was opened with.
 	Current bool `json:"current"`
+	// Older marks a key from format 1, which only its own passphrase can take over to a new data key.
+	Older bool `json:"older,omitempty"`
 }
 
 // Keys lists the passphrases that open the store.
 func (s *Store) Keys() []Key {
-	var keys []Key
-	for _, slot := range s.keyFile.Load().Slots {
-		keys = append(keys, Key{slot.Label, slot.Writes, slot.Label == s.slot})
+	var list []Key
+	keys := s.keys.Load()
+	for _, slot := range keys.File.Slots {
+		list = append(list, Key{slot.Label, slot.Writes, slot.Label == keys.Label, !slot.Paired()})
 	}
-	return keys
+	return list
+}
+
+// HasRecoveryKey reports whether a recovery key opens the store.
+func (s *Store) HasRecoveryKey() bool {
+	_, has := s.keys.Load().File.Slot(recoverySlot)
+	return has
 }
 
 // KeyWrites reports whether the passphrase in use grants writing, whatever the location allows.
-func (s *Store) KeyWrites() bool { return s.keys.CanWrite() }
+func (s *Store) KeyWrites() bool { return s.keys.Load().CanWrite() }
 
 // ChangePassphrase replaces the passphrase that the store was opened with. After
-// opening with the recovery key, it replaces the store's first passphrase.
+// opening with the recovery key, it replaces the store's first passphrase. The
+// old one is shut out as by RemoveKey, so it fails with ErrLocked while another
+// process is writing with it.
 func (s *Store) ChangePassphrase(ctx context.Context, passphrase []byte) error {
-	label := s.slot
+	label := s.keys.Load().Label
 	if label == recoverySlot {
 		label = firstSlot
 	}
-	return s.editKeys(ctx, func(file *keyring.File) error { return s.setSlot(file, label, passphrase, true) })
+	return s.replaceKey(ctx, label, passphrase)
 }
 
 // labelSpelling takes milliseconds to compile, which every command would pay at its start.
@@ -57,29 +68,58 @@ var labelSpelling = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCom
 // AddKey adds a passphrase. Unless writes is set it grants only reading, and
 // its holder can neither change nor forge a parcel. The label is not secret.
 func (s *Store) AddKey(ctx context.Context, label string, passphrase []byte, writes bool) error {
+	return s.addKey(ctx, label, func(d *keyring.Draft) error { return setPassphrase(d, label, passphrase, writes) })
+}
+
+// AddRandomKey is AddKey with a passphrase that it makes up. That cannot be
+// guessed, so a store of format 2 opens with it at once, without Argon2.
+func (s *Store) AddRandomKey(ctx context.Context, label string, writes bool) (string, error) {
+	key := randomLetters()
+	if err := s.addKey(ctx, label, func(d *keyring.Draft) error { return d.SetSlot(label, d.File.Random(key), writes) }); err != nil {
+		return "", err
+	}
+	return string(key), nil
+}
+
+func (s *Store) addKey(ctx context.Context, label string, set func(*keyring.Draft) error) error {
 	if !labelSpelling().MatchString(label) || label == recoverySlot {
 		return fmt.Errorf("%q cannot label a key: use up to 40 letters, digits and . _ -, other than %q", label, recoverySlot)
 	}
-	return s.editKeys(ctx, func(file *keyring.File) error {
-		if slices.ContainsFunc(file.Slots, func(slot keyring.Slot) bool { return slot.Label == label }) {
+	return s.editKeys(ctx, func(d *keyring.Draft) error {
+		if _, taken := d.File.Slot(label); taken {
 			return fmt.Errorf("there is already a key labelled %s: remove it first, or choose another label", label)
 		}
-		return s.setSlot(file, label, passphrase, writes)
+		return set(d)
 	})
 }
 
-// RemoveKey removes a passphrase other than the one that the store was opened with.
+// RemoveKey removes a passphrase other than the one that the store was opened
+// with. From format 2 on, its holder can read nothing that is written afterwards,
+// even with a copy of the old key file, and a process that has it can no longer save.
 func (s *Store) RemoveKey(ctx context.Context, label string) error {
-	return s.editKeys(ctx, func(file *keyring.File) error {
-		i := slices.IndexFunc(file.Slots, func(slot keyring.Slot) bool { return slot.Label == label })
-		if i < 0 {
+	if err := s.followKeys(ctx); err != nil {
+		return err
+	}
+	removable := func(file *keyring.File) error {
+		if _, found := file.Slot(label); !found {
 			return fmt.Errorf("key %q %w: `transpart key list` shows the labels", label, ErrNotFound)
 		}
-		file.Slots = slices.Delete(file.Slots, i, i+1)
-		if label == s.slot || !slices.ContainsFunc(file.Slots, func(slot keyring.Slot) bool { return slot.Writes }) {
+		if label == s.keys.Load().Label || !slices.ContainsFunc(file.Slots, func(slot keyring.Slot) bool { return slot.Writes && slot.Label != label }) {
 			return fmt.Errorf("%s is the key in use, and removing it could lock you out: open the store with another one", label)
 		}
 		return nil
+	}
+	if err := removable(s.keys.Load().File); err != nil {
+		return err
+	}
+	older, err := s.askOlderKeys(label)
+	if err != nil {
+		return err
+	}
+	return s.rekey(ctx, label, older, func(d *keyring.Draft) error {
+		err := removable(d.File)
+		d.RemoveSlot(label)
+		return err
 	})
 }
 
@@ -91,17 +131,21 @@ const (
 	recoveryLetters  = recoveryBytes * 8 / 5
 )
 
-// NewRecoveryKey returns a key to print and put away, which opens the store as
-// a passphrase does. It replaces the earlier one.
-func (s *Store) NewRecoveryKey(ctx context.Context) (string, error) {
+func randomLetters() []byte {
 	secret := make([]byte, recoveryBytes)
 	rand.Read(secret)
-	letters := []byte(base32.NewEncoding(recoveryAlphabet).EncodeToString(secret))
+	return base32.NewEncoding(recoveryAlphabet).AppendEncode(nil, secret)
+}
+
+// NewRecoveryKey returns a key to print and put away, which opens the store as
+// a passphrase does. It replaces the earlier one, as ChangePassphrase would.
+func (s *Store) NewRecoveryKey(ctx context.Context) (string, error) {
+	letters := randomLetters()
 	var groups []string
 	for group := range slices.Chunk(letters, 4) {
 		groups = append(groups, string(group))
 	}
-	err := s.editKeys(ctx, func(file *keyring.File) error { return s.setSlot(file, recoverySlot, letters, true) })
+	err := s.replaceKey(ctx, recoverySlot, letters)
 	if errors.Is(err, errKeysInDoubt) {
 		return "", fmt.Errorf("%w; do not rely on an earlier recovery key, but make a new one", err)
 	} else if err != nil {
@@ -110,83 +154,37 @@ func (s *Store) NewRecoveryKey(ctx context.Context) (string, error) {
 	return strings.Join(groups, "-"), nil
 }
 
-// unlock tries the passphrase as it is, and then as a recovery key copied from paper.
-func unlock(file *keyring.File, passphrase []byte) (*keyring.Keys, string, error) {
-	keys, label, err := file.Unlock(passphrase)
+// findSecret tries the passphrase as it is, and then as a recovery key copied
+// from paper. The label is empty if it opens no slot.
+func findSecret(file *keyring.File, passphrase []byte) (_ keyring.Secret, label string) {
+	secret, label := file.Find(passphrase)
 	letters := strings.NewReplacer("-", "", " ", "", "O", "0", "I", "1", "L", "1").Replace(strings.ToUpper(string(passphrase)))
-	if errors.Is(err, ErrWrongPassphrase) && len(letters) == recoveryLetters {
-		if keys, label, err := file.Unlock([]byte(letters)); label == recoverySlot {
-			return keys, label, err
+	if label == "" && len(letters) == recoveryLetters {
+		if secret, label := file.Find([]byte(letters)); label == recoverySlot {
+			return secret, label
 		}
 	}
-	return keys, label, err
+	return secret, label
 }
 
-func (s *Store) setSlot(file *keyring.File, label string, passphrase []byte, writes bool) error {
+func passphraseAdvice(file *keyring.File, passphrase []byte) string {
+	advice := "check Caps Lock and the keyboard layout"
+	if len(bytes.TrimSpace(passphrase)) < len(passphrase) {
+		advice = "check the white space at its start or end, which counts"
+	}
+	if _, has := file.Slot(recoverySlot); has {
+		advice += ", or give the recovery key instead"
+	}
+	return advice
+}
+
+func setPassphrase(d *keyring.Draft, label string, passphrase []byte, writes bool) error {
 	if len(passphrase) == 0 {
 		return errEmptyPassphrase
 	}
-	if _, other, err := file.Unlock(passphrase); err == nil && other != label {
+	secret, other := d.File.Find(passphrase)
+	if other != "" && other != label {
 		return fmt.Errorf("that passphrase already belongs to the key %s: choose another", other)
 	}
-	file.SetSlot(s.keys, label, passphrase, writes)
-	return nil
-}
-
-var errKeysInDoubt = errors.New("the keys may have changed all the same")
-
-func (s *Store) editKeys(ctx context.Context, edit func(*keyring.File) error) error {
-	if err := s.checkWritable(); err != nil {
-		return err
-	}
-	for {
-		file, stored, err := readTwin(ctx, s.read, backend.Keys, s.parseOwnKeys)
-		if err != nil {
-			return fmt.Errorf("reading the key file: %w", err)
-		}
-		if err := edit(file); err != nil {
-			return err
-		}
-		file.Generation++
-		err = s.writeKeyFile(ctx, stored, file)
-		lostTrack := errors.Is(err, backend.ErrUnconfirmed) || errors.Is(err, backend.ErrUnreachable) || ctx.Err() != nil
-		if err != nil && (lostTrack || s.keyFile.Load() == file) {
-			return fmt.Errorf("%w; %w", err, errKeysInDoubt)
-		} else if !errors.Is(err, backend.ErrChanged) {
-			return err
-		}
-	}
-}
-
-// parseOwnKeys takes only a key file that this store's key has signed.
-func (s *Store) parseOwnKeys(object []byte) (*keyring.File, error) {
-	file, err := keyring.Parse(object)
-	if err == nil && file.ID() != s.ID() {
-		return nil, ErrDamaged
-	}
-	return file, err
-}
-
-func (s *Store) writeKeyFile(ctx context.Context, old []byte, file *keyring.File) error {
-	data, err := file.Marshal(s.keys)
-	if err != nil {
-		return err
-	}
-	if err := s.swap(ctx, backend.Keys, old, data); err != nil {
-		return err
-	}
-	s.keyFile.Store(file)
-	return s.writeSpareKeys(ctx)
-}
-
-func (s *Store) writeSpareKeys(ctx context.Context) error {
-	file := s.keyFile.Load()
-	data, err := file.Marshal(s.keys)
-	if err != nil {
-		return err
-	}
-	return s.writeSpare(ctx, backend.Keys, data, func(spare []byte) bool {
-		other, err := s.parseOwnKeys(spare)
-		return err == nil && other.Generation >= file.Generation
-	})
+	return d.SetSlot(label, secret, writes)
 }

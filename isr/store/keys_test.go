@@ -78,7 +78,7 @@ func TestAReadingKeyNeitherWritesNorForges(t *testing.T) {
 
 	// Then a head, under the signature of the real one.
 	real := admin.view.Load().stored
-	forged := append(kiosk.keys.SealObject(keyring.Head, compressor().EncodeAll([]byte(`{"generation":99}`), nil)), real[len(real)-64:]...)
+	forged := append(kiosk.keys.Load().SealObject(keyring.Head, compressor().EncodeAll([]byte(`{"generation":99}`), nil)), real[len(real)-64:]...)
 	for _, name := range []string{backend.Head, backend.Head + backend.CopySuffix} {
 		check(t, os.WriteFile(filepath.Join(dir, name), forged, 0o644))
 	}

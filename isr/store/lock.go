@@ -17,7 +17,9 @@ import (
 // if no parcel is locked, and whoever locks a parcel waits until it is free.
 const sweepLock = backend.Locks + "/sweep"
 
-func (s *Store) parcelLock(name string) string { return backend.Locks + "/" + s.keys.Pseudonym(name) }
+func (s *Store) parcelLock(name string) string {
+	return backend.Locks + "/" + s.keys.Load().Pseudonym(name)
+}
 
 // holder is the note in a lock.
 type holder struct {
@@ -26,14 +28,23 @@ type holder struct {
 	Host    string    `json:"host"`
 	PID     int       `json:"pid"`
 	Since   time.Time `json:"since"`
+	// Key is the label of the holder's key, and Token is its Store's. Format 1 has neither.
+	Key   string `json:"key,omitempty"`
+	Token string `json:"token,omitempty"`
 }
 
 func (s *Store) takeLock(ctx context.Context, lock, parcel string) (func(), error) {
 	if err := s.checkWritable(); err != nil {
 		return nil, err
 	}
+	if err := s.followKeys(ctx); err != nil {
+		return nil, err
+	}
 	me := holder{Parcel: parcel, Command: filepath.Base(os.Args[0]), PID: os.Getpid(), Since: now()}
 	me.Host, _ = os.Hostname()
+	if keys := s.keys.Load(); keys.File.Format > 1 {
+		me.Key, me.Token = keys.Label, s.token
+	}
 	if len(os.Args) > 1 && labelSpelling().MatchString(os.Args[1]) {
 		me.Command += " " + os.Args[1]
 	}
@@ -42,7 +53,7 @@ func (s *Store) takeLock(ctx context.Context, lock, parcel string) (func(), erro
 		return nil, err
 	}
 	for {
-		unlock, err := s.backend.Lock(ctx, lock, s.keys.SealObject(keyring.Lock, text))
+		unlock, err := s.backend.Lock(ctx, lock, s.keys.Load().SealObject(keyring.Lock, text))
 		if !errors.Is(err, ErrLocked) {
 			return unlock, explainFull(err)
 		}
@@ -57,13 +68,25 @@ func (s *Store) takeLock(ctx context.Context, lock, parcel string) (func(), erro
 
 // checkFree says who holds a lock, or returns nil.
 func (s *Store) checkFree(ctx context.Context, lock, parcel string) error {
-	note, held, err := s.backend.Holder(ctx, lock)
+	h, held, err := s.readHolder(ctx, lock)
 	if err != nil || !held {
 		return err
 	}
+	return h.refusal(parcel)
+}
+
+// readHolder returns the zero holder for a note that cannot be read.
+func (s *Store) readHolder(ctx context.Context, lock string) (h holder, held bool, err error) {
+	note, held, err := s.backend.Holder(ctx, lock)
+	if text, err := s.keys.Load().OpenObject(keyring.Lock, note); err != nil || json.Unmarshal(text, &h) != nil {
+		h = holder{}
+	}
+	return h, held, err
+}
+
+func (h holder) refusal(parcel string) error {
 	who := "another process"
-	var h holder
-	if text, err := s.keys.OpenObject(keyring.Lock, note); err == nil && json.Unmarshal(text, &h) == nil {
+	if h != (holder{}) {
 		who = fmt.Sprintf("`%s` (pid %d on %s, since %s)", h.Command, h.PID, h.Host, h.Since.Local().Format(time.DateTime))
 		parcel = h.Parcel
 	}
@@ -88,14 +111,24 @@ func (s *Store) awaitSweep(ctx context.Context) error {
 
 // lockStore shuts out all writers but the holder of the lock own. It fails if there is one.
 func (s *Store) lockStore(ctx context.Context, own string) (func(), error) {
+	return s.lockAgainst(ctx, func(lock string, _ holder) bool { return lock != own })
+}
+
+// lockAgainst keeps new writers waiting. It fails if one of those at work is in the way.
+func (s *Store) lockAgainst(ctx context.Context, inTheWay func(lock string, h holder) bool) (func(), error) {
 	unlock, err := s.takeLock(ctx, sweepLock, "")
 	if err != nil {
 		return nil, err
 	}
 	locks, err := s.backend.List(ctx, backend.Locks)
 	for _, lock := range locks {
-		if err == nil && lock.Name != sweepLock && lock.Name != own {
-			err = s.checkFree(ctx, lock.Name, "")
+		if err != nil || lock.Name == sweepLock {
+			continue
+		}
+		var h holder
+		var held bool
+		if h, held, err = s.readHolder(ctx, lock.Name); err == nil && held && inTheWay(lock.Name, h) {
+			err = h.refusal("")
 		}
 	}
 	if err != nil {

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"strings"
 
 	"github.com/zeebo/blake3"
@@ -93,10 +94,39 @@ func parseEntries(data []byte) ([]entry, error) {
 	return entries, nil
 }
 
+// reseal puts the blobs of a pack that is about to be written under the data
+// key that the store has now. So a removed key reads nothing that was put after
+// its removal, even by a process that had not heard of it.
+func (s *Store) reseal(ctx context.Context, p *pack) error {
+	if err := s.followKeys(ctx); err != nil {
+		return err
+	}
+	keys := s.keys.Load()
+	var data, plain []byte
+	for i := range p.entries {
+		start, end := p.span(i)
+		if !keys.Stale(p.data[start:end]) {
+			continue
+		}
+		if data == nil {
+			data = slices.Clone(p.data) // readers may be at the original
+		}
+		// A bad blob that a repack has copied stays as it is, for verify to find.
+		if opened, err := keys.Open(plain[:0], keyring.Blob, p.data[start:end]); err == nil {
+			plain = opened
+			keys.Seal(data[start:start], keyring.Blob, plain)
+		}
+	}
+	if data != nil {
+		s.index.modify(func() { p.data = data })
+	}
+	return nil
+}
+
 // finishPack appends the table by which a pack describes itself, and names the result.
 func (s *Store) finishPack(data []byte, entries []entry) ([]byte, Hash) {
 	blobsEnd := len(data)
-	data = s.keys.Seal(data, keyring.Pack, appendEntries(nil, entries))
+	data = s.keys.Load().Seal(data, keyring.Pack, appendEntries(nil, entries))
 	data = binary.LittleEndian.AppendUint32(data, uint32(len(data)-blobsEnd))
 	return data, blake3.Sum256(data)
 }
@@ -119,7 +149,7 @@ func (s *Store) readPackTable(ctx context.Context, object backend.Object) (*pack
 	if err := s.readAt(ctx, object.Name, sealed, start); err != nil {
 		return nil, err
 	}
-	table, err := s.keys.Open(nil, keyring.Pack, sealed)
+	table, err := s.keys.Load().Open(nil, keyring.Pack, sealed)
 	if err != nil {
 		return nil, err
 	}

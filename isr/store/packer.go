@@ -148,6 +148,9 @@ func (p *packer) closePack(ctx context.Context) error {
 		return err
 	}
 	closed := p.open
+	if err := p.store.reseal(ctx, closed); err != nil {
+		return err
+	}
 	data, id := p.store.finishPack(closed.data, closed.entries)
 	p.store.index.modify(func() { closed.id, p.store.index.byID[id] = id, closed })
 	u := &upload{pack: closed, data: data}

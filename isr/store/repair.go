@@ -36,7 +36,7 @@ func (s *Store) repair(ctx context.Context, c *verifier) (before, after Report, 
 	if err != nil || len(before.Faults) == 0 {
 		return before, before, err
 	}
-	if err := s.editKeys(ctx, func(*keyring.File) error { return nil }); err != nil {
+	if err := s.editKeys(ctx, func(*keyring.Draft) error { return nil }); err != nil {
 		return before, after, err
 	}
 	if err := s.rebuildIndex(ctx, before.Faults); err != nil {

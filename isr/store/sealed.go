@@ -84,7 +84,7 @@ func (s *Store) Sealed() sealed.Store { return sealedStore{s} }
 type sealedStore struct{ store *Store }
 
 func (s sealedStore) Server() *backend.Web          { return s.store.sources.server }
-func (s sealedStore) Tag(data []byte) sealed.Tag    { return s.store.keys.Tag(data) }
+func (s sealedStore) Tag(data []byte) sealed.Tag    { return s.store.keys.Load().Tag(data) }
 func (s sealedStore) SetShelf(shelf sealed.Shelf)   { s.store.sources.shelf.Store(&shelf) }
 func (s sealedStore) SetSwarm(source sealed.Source) { s.store.sources.swarm.Store(&source) }
 

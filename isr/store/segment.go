@@ -75,11 +75,11 @@ func (s *Store) readObject(ctx context.Context, folder string, kind keyring.Kind
 	if blake3.Sum256(object) != id {
 		return nil, ErrDamaged
 	}
-	return s.keys.OpenObject(kind, object)
+	return s.keys.Load().OpenObject(kind, object)
 }
 
 func (s *Store) writeObject(ctx context.Context, folder string, kind keyring.Kind, plain []byte) (Hash, error) {
-	object := s.keys.SealObject(kind, plain)
+	object := s.keys.Load().SealObject(kind, plain)
 	id := Hash(blake3.Sum256(object))
 	return id, s.write(ctx, objectName(folder, id), object)
 }

@@ -1,8 +1,8 @@
 package store
 
 import (
-	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -30,8 +30,13 @@ type Options struct {
 	// back, or is another, it calls again. During the call it holds no file open.
 	Unavailable func(context.Context, error) error
 	// ID, if set, is the identity that the store must have. It protects the
-	// holder of a shared reading key from a server that is an impostor.
+	// holder of a shared reading key from a server that is an impostor. It may
+	// also be what SignerID has returned at some time.
 	ID string
+	// OlderKey is asked about each key that is Older, when the data key is about
+	// to change. It returns that key's passphrase, or the consent to drop it. If
+	// it is nil, the change fails.
+	OlderKey func(Key) (passphrase []byte, drop bool, err error)
 	// Token lets one write to a `transpart serve`.
 	Token string
 	// CheapKey makes a new store whose passphrase can be guessed quickly. It is for tests.
@@ -52,10 +57,12 @@ type Store struct {
 	dir       string // of a store that is not remote
 	removable bool   // the medium may be pulled and put back
 	close     func() error
-	keys      *keyring.Keys
-	keyFile   atomic.Pointer[keyring.File]
-	slot      string // the label of the slot that the passphrase opened
 	chunkSize int64
+	token     string // tells this Store's locks from those of others
+
+	keys     atomic.Pointer[keyring.Keys]
+	keying   turn // held to replace keys
+	olderKey func(Key) ([]byte, bool, error)
 
 	view       atomic.Pointer[view]
 	refreshing turn
@@ -76,8 +83,8 @@ func Open(ctx context.Context, location string, options Options) (*Store, error)
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{location: backend.Redact(location), backend: medium, refreshing: newTurn(), updating: newTurn(), index: newIndex()}
-	s.dir = medium.Dir
+	s := &Store{location: backend.Redact(location), backend: medium, keying: newTurn(), refreshing: newTurn(), updating: newTurn(), index: newIndex()}
+	s.dir, s.token, s.olderKey = medium.Dir, rand.Text()[:12], options.OlderKey
 	s.sources.server, _ = medium.Backend.(*backend.Web)
 	if options.Via != nil {
 		s.backend = options.Via(medium)
@@ -102,7 +109,7 @@ func (s *Store) open(ctx context.Context, options Options) (err error) {
 	if s.traits, err = s.backend.Traits(ctx); err != nil {
 		return err
 	}
-	file, _, err := readTwin(ctx, s.read, backend.Keys, keyring.Parse)
+	file, _, err := s.readKeyFile(ctx, keyring.Parse)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && options.Create && options.ID == "":
 		if err := s.create(ctx, options); !errors.Is(err, backend.ErrChanged) {
@@ -113,25 +120,25 @@ func (s *Store) open(ctx context.Context, options Options) (err error) {
 	case err != nil:
 		return explainKeyFile(s.location, err)
 	}
-	if options.ID != "" && !strings.EqualFold(options.ID, file.ID()) {
-		return fmt.Errorf("the store at %s has the identity %s, not %s: check the location", s.location, file.ID(), options.ID)
+	if options.ID != "" && !slices.Contains(file.IDs(), strings.ToLower(options.ID)) {
+		return fmt.Errorf("the store at %s has the identity %s, not %s: check the location, and that it is no copy from before a key was removed", s.location, file.ID(), options.ID)
 	}
 	passphrase, err := options.passphrase(false)
 	if err != nil {
 		return err
 	}
-	if s.keys, s.slot, err = unlock(file, passphrase); errors.Is(err, ErrWrongPassphrase) {
-		advice := "check Caps Lock and the keyboard layout"
-		if len(bytes.TrimSpace(passphrase)) < len(passphrase) {
-			advice = "check the white space at its start or end, which counts"
-		}
-		return fmt.Errorf("%w for %s: %s, or give the recovery key instead", err, s.location, advice)
+	secret, _ := findSecret(file, passphrase)
+	keys, err := file.UnlockWith(secret)
+	if errors.Is(err, ErrWrongPassphrase) {
+		return fmt.Errorf("%w for %s: %s", err, s.location, passphraseAdvice(file, passphrase))
 	} else if err != nil {
 		return fmt.Errorf("the key file of %s is %w: restore it from a backup", s.location, err)
 	}
-	s.keyFile.Store(file)
+	s.keys.Store(keys)
 	s.chunkSize = file.ChunkSize
-	_, err = s.refresh(ctx)
+	if _, err = s.refresh(ctx); err == nil {
+		s.tendKeys(ctx)
+	}
 	return err
 }
 
@@ -180,17 +187,27 @@ func (s *Store) create(ctx context.Context, options Options) error {
 	if err != nil {
 		return err
 	}
+	keys, err := firstKeys(passphrase, options)
+	if err != nil {
+		return err
+	}
+	s.chunkSize = keys.File.ChunkSize
+	if err := s.writeKeyFile(ctx, nil, keys); err != nil {
+		return err
+	}
+	return s.update(ctx, func(*view) error { return nil })
+}
+
+func firstKeys(passphrase []byte, options Options) (*keyring.Keys, error) {
 	cost := keyring.DefaultCost()
 	if options.CheapKey {
 		cost = keyring.CheapCost()
 	}
-	file, keys := keyring.New(defaultChunkSize, cost)
-	file.SetSlot(keys, firstSlot, passphrase, true)
-	s.keys, s.slot, s.chunkSize = keys, firstSlot, file.ChunkSize
-	if err := s.writeKeyFile(ctx, nil, file); err != nil {
-		return err
+	draft := keyring.New(defaultChunkSize, cost)
+	if err := setPassphrase(draft, firstSlot, passphrase, true); err != nil {
+		return nil, err
 	}
-	return s.update(ctx, func(*view) error { return nil })
+	return draft.Finish()
 }
 
 // checkSame fails unless the medium holds this store.
@@ -211,7 +228,14 @@ func (s *Store) Close() error {
 }
 
 // ID is the store's identity, which copies of it share.
-func (s *Store) ID() string { return s.keyFile.Load().ID() }
+func (s *Store) ID() string { return s.keys.Load().File.ID() }
+
+// SignerID is ID until a key that could write is removed or changed. From then
+// on it differs, and as Options.ID it also refuses a store made by that key's holder.
+func (s *Store) SignerID() string {
+	ids := s.keys.Load().File.IDs()
+	return ids[len(ids)-1]
+}
 
 // ChunkSize is the length of every chunk.
 func (s *Store) ChunkSize() int64 { return s.chunkSize }
@@ -221,7 +245,7 @@ func (s *Store) Writable() bool { return s.checkWritable() == nil }
 
 func (s *Store) checkWritable() error {
 	switch {
-	case !s.keys.CanWrite():
+	case !s.keys.Load().CanWrite():
 		return fmt.Errorf("this passphrase opens %s %w: give one that may write, or use --discard to run without saving", s.location, ErrReadOnly)
 	case !s.traits.Writable && s.traits.Remote && s.sources.server == nil:
 		return fmt.Errorf("%s is %w without credentials: set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY or AWS_PROFILE, use --discard to run without saving, or pull the parcel", s.location, ErrReadOnly)

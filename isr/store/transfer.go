@@ -187,7 +187,7 @@ func (p *packer) copyBlobs(ctx context.Context, from *Store, hashes []Hash, size
 	defer buffers.Put(buffer)
 	sealed := make([][]byte, len(hashes))
 	err := from.readBlobs(ctx, hashes, size, func(i int, blob opened) error {
-		sealed[i] = p.store.keys.Seal((*buffer)[i*slot:][:0:slot], keyring.Blob, blob.encoded)
+		sealed[i] = p.store.keys.Load().Seal((*buffer)[i*slot:][:0:slot], keyring.Blob, blob.encoded)
 		return nil
 	}, lost)
 	for i := 0; i < len(hashes) && err == nil; i++ {

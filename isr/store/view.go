@@ -12,6 +12,7 @@ import (
 	"slices"
 
 	"github.com/transpart/transpart/isr/internal/backend"
+	"github.com/transpart/transpart/isr/internal/keyring"
 )
 
 // view is the store as one head describes it. It does not change once shared.
@@ -48,24 +49,25 @@ func readTwin[T any](ctx context.Context, read func(context.Context, string) ([]
 	return value, stored, err
 }
 
-// writeSpare brings a file's spare copy up to data, unless it is already newer.
-func (s *Store) writeSpare(ctx context.Context, name string, data []byte, newer func(spare []byte) bool) error {
+// bringUp makes one of two twins hold data, unless it is already newer.
+func (s *Store) bringUp(ctx context.Context, name string, data []byte, newer func(stored []byte) (bool, error)) error {
 	for {
-		spare, err := s.read(ctx, name+backend.CopySuffix)
-		if err != nil && !isLoss(err) {
+		stored, err := s.read(ctx, name)
+		leave := false
+		if err == nil {
+			leave, err = newer(stored)
+		}
+		if leave || err != nil && !isLoss(err) && !errors.Is(err, ErrNewerFormat) {
 			return err
 		}
-		if err == nil && newer(spare) {
-			return nil
-		}
-		if err := s.swap(ctx, name+backend.CopySuffix, spare, data); !errors.Is(err, backend.ErrChanged) {
+		if err := s.swap(ctx, name, stored, data); !errors.Is(err, backend.ErrChanged) {
 			return err
 		}
 	}
 }
 
 func (s *Store) openHead(object []byte) (*head, error) {
-	compressed, err := s.keys.OpenHead(object)
+	compressed, err := s.keys.Load().OpenHead(object)
 	if err != nil {
 		return nil, err
 	}
@@ -76,18 +78,23 @@ func (s *Store) openHead(object []byte) (*head, error) {
 	return parseHead(text)
 }
 
-func (s *Store) sealHead(h *head) ([]byte, error) {
+func sealHead(keys *keyring.Keys, h *head) ([]byte, error) {
 	text, err := json.Marshal(h)
 	if err != nil {
 		return nil, err
 	}
-	return s.keys.SealHead(compressor().EncodeAll(text, nil)), nil
+	return keys.SealHead(compressor().EncodeAll(text, nil)), nil
 }
 
 func (s *Store) readHead(ctx context.Context, current *view) (*head, []byte, error) {
 	h, stored, err := readTwin(ctx, s.read, backend.Head, func(object []byte) (*head, error) {
 		if current.stored != nil && bytes.Equal(object, current.stored) && s.isSigned(object) {
 			return current.head, nil
+		}
+		// Keys are written before the head that needs them. Without this look, a
+		// head under new keys would pass for damage, and its older spare for the store.
+		if err := s.followKeys(ctx); err != nil {
+			return nil, err
 		}
 		return s.openHead(object)
 	})
@@ -101,12 +108,12 @@ func (s *Store) readHead(ctx context.Context, current *view) (*head, []byte, err
 	case errors.Is(err, ErrNewerFormat):
 		return nil, nil, fmt.Errorf("%s is %w", s.location, err)
 	case errors.Is(err, ErrDamaged), errors.Is(err, fs.ErrNotExist):
-		return nil, nil, fmt.Errorf("%s is %w: neither its head nor the spare copy is there and signed by its owner; restore the store from a backup", s.location, ErrDamaged)
+		return nil, nil, fmt.Errorf("%s is %w: neither its head nor the spare copy is there and signed by its owner, or its key file is an older one; restore the store from a backup", s.location, ErrDamaged)
 	}
 	return h, stored, err
 }
 
-func (s *Store) isSigned(object []byte) bool { return s.keyFile.Load().CheckHead(object) == nil }
+func (s *Store) isSigned(object []byte) bool { return s.keys.Load().CheckHead(object) == nil }
 
 // refresh returns the view of the newest head.
 func (s *Store) refresh(ctx context.Context) (*view, error) {
@@ -196,12 +203,14 @@ func (s *Store) update(ctx context.Context, change func(*view) error) error {
 }
 
 func (s *Store) publish(ctx context.Context, current, next *view) (err error) {
-	if next.head.Generation++; next.head.Generation == 1 {
-		if err := s.writeSpareKeys(ctx); err != nil {
+	keys := s.keys.Load()
+	if keys.StaleHead(current.stored) {
+		if err := s.secureKeys(ctx); err != nil {
 			return err
 		}
 	}
-	if next.stored, err = s.sealHead(next.head); err != nil {
+	next.head.Generation++
+	if next.stored, err = sealHead(keys, next.head); err != nil {
 		return err
 	}
 	if err := s.swapHead(ctx, current.stored, next.stored); err != nil {
@@ -211,9 +220,14 @@ func (s *Store) publish(ctx context.Context, current, next *view) (err error) {
 	if err := s.install(context.WithoutCancel(ctx), next); err != nil {
 		return err
 	}
-	return s.writeSpare(ctx, backend.Head, next.stored, func(spare []byte) bool {
+	return s.bringUp(ctx, backend.Head+backend.CopySuffix, next.stored, func(spare []byte) (bool, error) {
 		h, err := s.openHead(spare)
-		return err == nil && h.Generation > next.head.Generation
+		if err != nil { // a rekey may have overtaken this writer
+			if err = s.followKeys(ctx); err == nil {
+				h, err = s.openHead(spare)
+			}
+		}
+		return err == nil && h.Generation > next.head.Generation, err
 	})
 }
 

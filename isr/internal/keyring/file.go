@@ -1,144 +1,132 @@
 package keyring
 
 import (
-	"bytes"
 	"crypto/ed25519"
-	"crypto/rand"
 	"encoding/hex"
 	"encoding/json"
-	"runtime/debug"
 	"slices"
-
-	"golang.org/x/crypto/argon2"
 )
-
-// Cost is the effort of one guess at a passphrase, as Argon2id's parameters.
-type Cost struct {
-	MemoryKiB uint32 `json:"memory_kib"`
-	Passes    uint32 `json:"passes"`
-	Lanes     uint8  `json:"lanes"`
-}
-
-// DefaultCost is RFC 9106's choice for machines with little memory, as a
-// borrowed PC may be.
-func DefaultCost() Cost { return Cost{MemoryKiB: 64 << 10, Passes: 3, Lanes: 4} }
-
-// CheapCost protects nothing, and is for tests.
-func CheapCost() Cost { return Cost{MemoryKiB: 8, Passes: 1, Lanes: 1} }
-
-// plausible keeps a hostile key file from taking all memory or time.
-func (c Cost) plausible() bool {
-	return c.MemoryKiB <= 1<<20 && c.Passes >= 1 && c.Passes <= 32 && c.Lanes >= 1
-}
-
-// Slot is the store's keys under one passphrase.
-type Slot struct {
-	Label  string `json:"label"`
-	Writes bool   `json:"writes"`
-	Sealed []byte `json:"sealed"`
-}
 
 // File is the content of the key file. All slots share the salt, so that
 // opening costs one key derivation however many there are.
 type File struct {
+	Format int `json:"-"`
+	// Object is the file as it is stored.
+	Object []byte `json:"-"`
+
 	Generation int64             `json:"generation"`
 	ChunkSize  int64             `json:"chunk_size"`
-	PublicKey  ed25519.PublicKey `json:"public_key"`
+	PublicKey  ed25519.PublicKey `json:"public_key"` // of the first signer
 	Cost       Cost              `json:"argon2id"`
 	Salt       []byte            `json:"salt"`
 	Slots      []Slot            `json:"slots"`
+
+	// The rest is not in format 1.
+	Successors []successor `json:"successors,omitempty"`
+	// HeadsFrom is the number of the oldest signer whose heads count. It lags
+	// behind the newest only until both heads have been signed anew.
+	HeadsFrom int `json:"heads_from,omitempty"`
+	// EarlierKeys are the master keys before the newest, sealed under that one.
+	EarlierKeys []byte `json:"earlier_keys,omitempty"`
 }
 
-// New makes the keys of a new store, and its key file with no slot yet.
-func New(chunkSize int64, cost Cost) (*File, *Keys) {
-	seed := random(ed25519.SeedSize)
-	private := ed25519.NewKeyFromSeed(seed)
-	public := ed25519.PublicKey(private[ed25519.SeedSize:])
-	return &File{Generation: 1, ChunkSize: chunkSize, PublicKey: public, Cost: cost, Salt: random(16)},
-		newKeys(random(masterSize), public, private)
+// successor is a signing key, which the one before it has endorsed.
+type successor struct {
+	PublicKey ed25519.PublicKey `json:"public_key"`
+	// NewStore marks the first signer of a backup. Those before it are of the
+	// store that it was made from, and only vouch for it to the slot that came from there.
+	NewStore    bool   `json:"new_store,omitempty"`
+	Endorsement []byte `json:"endorsement"`
 }
 
-func random(size int) []byte {
-	data := make([]byte, size)
-	rand.Read(data)
-	return data
+// statement is what the endorsement signs.
+func (s successor) statement() []byte {
+	newStore := byte(0)
+	if s.NewStore {
+		newStore = 1
+	}
+	return append(append(succession.Header(), s.PublicKey...), newStore)
 }
 
 // Parse reads a key file. Its signature tells damage from a wrong passphrase;
 // that the signer is the store's owner shows only when a slot opens.
 func Parse(object []byte) (*File, error) {
-	body, err := KeyFile.body(object)
+	kind, body, err := KeyFile.split(object)
 	if err != nil {
 		return nil, err
 	}
-	var f File
-	if len(body) < ed25519.SignatureSize || json.Unmarshal(body[:len(body)-ed25519.SignatureSize], &f) != nil ||
-		len(f.PublicKey) != ed25519.PublicKeySize || !f.Cost.plausible() ||
-		f.ChunkSize < 4<<10 || f.ChunkSize > 1<<20 || f.ChunkSize&(f.ChunkSize-1) != 0 {
+	f := &File{Format: kind.version(), Object: object}
+	if len(body) < ed25519.SignatureSize || json.Unmarshal(body[:len(body)-ed25519.SignatureSize], f) != nil ||
+		!f.plausible() || !f.endorsed() || !signedBy(f.signer(), object) {
 		return nil, ErrDamaged
 	}
-	if err := checkSignature(KeyFile, f.PublicKey, object); err != nil {
-		return nil, err
-	}
-	return &f, nil
+	return f, nil
 }
 
-// Marshal returns the signed key file. It needs CanWrite.
-func (f *File) Marshal(keys *Keys) ([]byte, error) {
-	text, err := json.Marshal(f)
-	if err != nil {
-		return nil, err
-	}
-	return keys.sign(append(KeyFile.Header(), text...)), nil
+func (f *File) plausible() bool {
+	return f.Cost.plausible() && f.ChunkSize >= 4<<10 && f.ChunkSize <= 1<<20 && f.ChunkSize&(f.ChunkSize-1) == 0 &&
+		f.HeadsFrom >= f.origin() && f.HeadsFrom <= len(f.Successors) && (f.Format > 1 || len(f.Successors) == 0) &&
+		!slices.ContainsFunc(f.signers(), func(public ed25519.PublicKey) bool { return len(public) != ed25519.PublicKeySize })
 }
 
-// ID identifies the store by the key that signs it.
-func (f *File) ID() string {
-	return hex.EncodeToString(derive("transpart store 1 identity", f.PublicKey)[:16])
-}
-
-// CheckHead checks a head's signature, which takes no passphrase.
-func (f *File) CheckHead(object []byte) error { return checkSignature(Head, f.PublicKey, object) }
-
-func (f *File) stretch(passphrase []byte) sealer {
-	key := argon2.IDKey(passphrase, f.Salt, f.Cost.Passes, f.Cost.MemoryKiB, f.Cost.Lanes, 32)
-	if f.Cost.MemoryKiB >= DefaultCost().MemoryKiB {
-		debug.FreeOSMemory() // or the collector would size the heap by this one block
-	}
-	return newSealer(key)
-}
-
-// Unlock returns what the passphrase grants, and the label of its slot.
-func (f *File) Unlock(passphrase []byte) (*Keys, string, error) {
-	opener := f.stretch(passphrase)
-	for _, slot := range f.Slots {
-		secret, err := opener.Open(nil, slotKey, slot.Sealed)
-		if err != nil {
-			continue
+func (f *File) endorsed() bool {
+	signers := f.signers()
+	for i, next := range f.Successors {
+		if !ed25519.Verify(signers[i], next.statement(), next.Endorsement) {
+			return false
 		}
-		const readingSize = masterSize + ed25519.PublicKeySize
-		if len(secret) < readingSize || !bytes.Equal(secret[masterSize:readingSize], f.PublicKey) {
-			return nil, "", ErrDamaged
-		}
-		var private ed25519.PrivateKey
-		if seed := secret[readingSize:]; len(seed) == ed25519.SeedSize {
-			private = ed25519.NewKeyFromSeed(seed)
-		}
-		return newKeys(secret[:masterSize], f.PublicKey, private), slot.Label, nil
 	}
-	return nil, "", ErrWrongPassphrase
+	return true
 }
 
-// SetSlot adds a slot, or replaces the one with that label.
-func (f *File) SetSlot(keys *Keys, label string, passphrase []byte, writes bool) {
-	secret := slices.Concat(keys.master, keys.public)
-	if writes {
-		secret = append(secret, keys.private.Seed()...)
+// signers lists every signing key, the oldest first.
+func (f *File) signers() []ed25519.PublicKey {
+	signers := []ed25519.PublicKey{f.PublicKey}
+	for _, next := range f.Successors {
+		signers = append(signers, next.PublicKey)
 	}
-	slot := Slot{label, writes, f.stretch(passphrase).Seal(nil, slotKey, secret)}
-	if i := slices.IndexFunc(f.Slots, func(s Slot) bool { return s.Label == label }); i >= 0 {
-		f.Slots[i] = slot
-	} else {
-		f.Slots = append(f.Slots, slot)
+	return signers
+}
+
+// signer is the newest signing key.
+func (f *File) signer() ed25519.PublicKey { return f.signers()[len(f.Successors)] }
+
+// origin is the number of this store's first signer.
+func (f *File) origin() int {
+	for i, next := range slices.Backward(f.Successors) {
+		if next.NewStore {
+			return i + 1
+		}
 	}
+	return 0
+}
+
+// descendsFrom reports whether a key has signed the file, or vouches for the one that has.
+func (f *File) descendsFrom(public ed25519.PublicKey) bool {
+	return slices.ContainsFunc(f.signers(), func(signer ed25519.PublicKey) bool { return signer.Equal(public) })
+}
+
+// Continues reports whether f is of the same store as other, and is signed by its signer or a successor.
+func (f *File) Continues(other *File) bool {
+	n := len(other.Successors)
+	return f.ID() == other.ID() && len(f.Successors) >= n && f.signers()[n].Equal(other.signer())
+}
+
+// Handover reports whether the heads of a replaced signer still count.
+func (f *File) Handover() bool { return f.HeadsFrom < len(f.Successors) }
+
+// ID identifies the store by the first key that signed it.
+func (f *File) ID() string { return identity(f.signers()[f.origin()]) }
+
+// IDs returns ID, and one more for each later signer that has taken over.
+// Whoever held only the signers before one cannot make a file that has its ID.
+func (f *File) IDs() (ids []string) {
+	for _, public := range f.signers()[f.origin() : f.HeadsFrom+1] {
+		ids = append(ids, identity(public))
+	}
+	return ids
+}
+
+func identity(public ed25519.PublicKey) string {
+	return hex.EncodeToString(derive("transpart store 1 identity", public)[:16])
 }
