@@ -71,7 +71,7 @@ func (f *kioskFlags) settings(ctx context.Context) (text []byte, err error) {
 			return errors.New("this passphrase can change the store, and anyone at a kiosk can learn its key: " +
 				"make one that only reads with `transpart key add --read-only kiosk`, and give that")
 		}
-		text = f.text(string(f.known), s.ID())
+		text = f.text(string(f.known), s.SignerID())
 		if read, _ := settings.Parse(text); read.Kiosk.Key != string(f.known) {
 			return fmt.Errorf("%s cannot hold this passphrase: add a reading key that is text, with no space at its ends", layout.SettingsFile)
 		}

@@ -31,6 +31,7 @@ type storeCommands struct {
 	Passwd      passwdCommand      `cmd:"" help:"Change the passphrase."`
 	RecoveryKey recoveryKeyCommand `cmd:"" help:"Print a new key that opens the store if the passphrase is forgotten."`
 	Key         keyCommands        `cmd:"" help:"Manage further passphrases, such as one that only reads."`
+	Upgrade     upgradeCommand     `cmd:"" help:"Bring a store of an earlier release to the newest format."`
 }
 
 // tokenVariable holds the token for writing to a `transpart serve`.

@@ -16,8 +16,10 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/transpart/transpart/image/internal/formats"
 	"github.com/transpart/transpart/internal/stick/layout"
 	"github.com/transpart/transpart/internal/tools/debian"
+	"github.com/transpart/transpart/isr/store"
 )
 
 func main() {
@@ -100,6 +102,9 @@ func (p parts) assemble(dir string) error {
 			filepath.Join(p.initProgram, archiveName), filepath.Join(p.shell, archiveName), filepath.Join(p.drivers, archiveName)),
 	)
 	if err != nil {
+		return err
+	}
+	if err := os.WriteFile(filepath.Join(boot, formats.File), formats.Text(store.NewestFormat), 0o644); err != nil {
 		return err
 	}
 	return writeHashes(filepath.Join(dir, layout.SystemHashes), boot)
