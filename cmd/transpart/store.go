@@ -43,7 +43,8 @@ type storeFlags struct {
 	PassphraseFile string `placeholder:"FILE" help:"Read the passphrase from a file, not from TRANSPART_PASSPHRASE or a prompt."`
 	StoreID        string `name:"store-id" placeholder:"ID" help:"Refuse a store with another identity than this one from 'key list'. Give it with a passphrase that others know too."`
 
-	known []byte
+	known    []byte
+	original *store.Store // of a backup
 }
 
 // passphrase reads the passphrase once, however often it is needed.
@@ -66,6 +67,7 @@ func (f *storeFlags) storeOptions(ctx context.Context, create bool) store.Option
 		Create:     create,
 		ID:         f.StoreID,
 		Token:      os.Getenv(tokenVariable),
+		BackupOf:   f.original,
 	}
 }
 

@@ -55,6 +55,7 @@ func TestUpgradeAndKeysFromFormat1ThroughTheCommands(t *testing.T) {
 	s.check(os.CopyFS(s.Path, os.DirFS(filepath.Join(testenv.Root(), "isr/store/testdata/format-1"))))
 	owner, kiosk := "--passphrase-file="+s.file("owner", []byte("golden café")), s.file("kiosk", []byte("golden kiosk"))
 	recovery := s.Run("recovery-key", owner)
+	s.says(s.Fail(0, "push", owner, s.path("backup"), "work"), "Your recovery key does not open the other store")
 	before, _ := s.listing()
 	s.says(s.Fail(1, "upgrade", owner), "older sticks, kiosks", "--yes")
 	if after, _ := s.listing(); after != before {
@@ -70,4 +71,24 @@ func TestUpgradeAndKeysFromFormat1ThroughTheCommands(t *testing.T) {
 	rescued := "--passphrase-file=" + s.file("recovery", []byte(recovery))
 	s.says(s.key(0, "list", rescued), "Signer", "Format 2")
 	s.says(s.key(0, "remove", "--passphrase-file", s.path("new"), "recovery"), "The printed recovery key no longer opens")
+}
+
+func TestABackupOpensWithTheRecoveryKey(t *testing.T) {
+	s, disk := newStoreTest(t), incompressible(1, 4096)
+	s.Import("work", disk)
+	recovery := "--passphrase-file=" + s.file("recovery", []byte(s.Run("recovery-key")))
+	lines := strings.Split(strings.TrimSpace(s.key(0, "add", "--read-only", "--random", "kiosk")), "\n")
+	kiosk := "--passphrase-file=" + s.file("kiosk", []byte(lines[len(lines)-1]))
+	s.Run("verify", kiosk)
+
+	backup, pulled := s.at("backup"), s.at("pulled")
+	s.Run("push", backup.Path, "work")
+	if backup.Run("export", recovery, "work", "-") != string(disk) {
+		t.Error("the disk differs")
+	}
+	s.says(backup.Fail(1, "list", kiosk), "wrong passphrase", "recovery key")
+	pulled.Run("pull", s.Path, "work")
+	if output := pulled.Fail(1, "list", recovery); strings.Contains(output, "recovery key") {
+		t.Errorf("it points to a key that is not there: %s", output)
+	}
 }

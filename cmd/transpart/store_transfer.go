@@ -167,10 +167,13 @@ func printTransfer(verb, name string, result store.TransferResult, written bytes
 	}
 }
 
-type pushCommand struct{ transferFlags }
+type pushCommand struct {
+	transferFlags
+	keepKeyFlag
+}
 
 func (c *pushCommand) Run(ctx context.Context) error {
-	return c.transfer(ctx, "Pushed", c.open, c.openRemote)
+	return c.transfer(ctx, "Pushed", c.openOriginal, c.openBackup)
 }
 
 type pullCommand struct{ transferFlags }

@@ -37,6 +37,10 @@ type Options struct {
 	// to change. It returns that key's passphrase, or the consent to drop it. If
 	// it is nil, the change fails.
 	OlderKey func(Key) (passphrase []byte, drop bool, err error)
+	// BackupOf, if set, lends its key in use and its recovery key to a store that
+	// is created with that key's passphrase. A recovery key that is Older is
+	// asked of its OlderKey, and left out if that is nil or drops it.
+	BackupOf *Store
 	// Token lets one write to a `transpart serve`.
 	Token string
 	// CheapKey makes a new store whose passphrase can be guessed quickly. It is for tests.
@@ -199,6 +203,11 @@ func (s *Store) create(ctx context.Context, options Options) error {
 }
 
 func firstKeys(passphrase []byte, options Options) (*keyring.Keys, error) {
+	if options.BackupOf != nil {
+		if keys, err := options.BackupOf.backupKeys(passphrase); keys != nil || err != nil {
+			return keys, err
+		}
+	}
 	cost := keyring.DefaultCost()
 	if options.CheapKey {
 		cost = keyring.CheapCost()

@@ -41,6 +41,27 @@ func (k *Keys) Edit() *Draft {
 	return d
 }
 
+// Backup is New for a store in which passphrases come to the same secrets as in k's.
+func (k *Keys) Backup(chunkSize int64) *Draft {
+	d := New(chunkSize, k.File.Cost)
+	d.File.Salt = k.File.Salt
+	return d
+}
+
+// Carry gives a draft from Backup one paired slot of the original, without its
+// passphrase. The slot names a signer of the original, so the newest of those
+// vouches for the backup's. It needs CanWrite.
+func (d *Draft) Carry(original *Keys, slot Slot) error {
+	to, err := original.recipient(slot)
+	if err != nil {
+		return err
+	}
+	first := original.endorse(successor{PublicKey: d.File.signer(), NewStore: true})
+	d.File.PublicKey, d.File.Successors = original.File.PublicKey, append(slices.Clip(original.File.Successors), first)
+	d.File.HeadsFrom = len(d.File.Successors)
+	return d.grant(slot, to)
+}
+
 func (k *Keys) endorse(next successor) successor {
 	next.Endorsement = ed25519.Sign(k.private, next.statement())
 	return next
