@@ -263,3 +263,12 @@ func TestLVMInLUKS(t *testing.T) {
 	asleep := inLUKS(t, changed(t, first, writing(mib, string(swapFile(4096, "S1SUSPEND")))), luks1)
 	expectVerdicts(t, scanImages(t, withKeys(ownersKey), asleep, second), "swap:hibernated ext4:hibernated veto")
 }
+
+func TestUnknownContentsOfLUKSPutSwapInDoubtWhateverThePartitionsType(t *testing.T) {
+	sealed := inLUKS(t, changed(t, blank(t, mib), writing(0, "who knows")), luks1)
+	table := fmt.Sprintf("label:dos;2048,%d,84", sealed.size(t)/512)
+	disk := partitioned(t, sealed.size(t)+2*mib, 512, table, map[int64]image{2048: sealed})
+	if swap := scanImages(t, withKeys(ownersKey), smallSwap(t), disk).Volumes[0]; swap.Verdict != Refuse {
+		t.Errorf("swap lends: %+v", swap)
+	}
+}

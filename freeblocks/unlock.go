@@ -1,6 +1,7 @@
 package freeblocks
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -37,24 +38,24 @@ func (s *scanner) unlock(at site, format signature.Format) {
 		means.Keys = &s.options.Keys.ring
 	}
 	var first crypt.Volume
-	refusal := guard(func() error {
+	refusal := guard(func() (refusal error) {
+		// Any half of a mirror that opens is searched for sleep, whatever is wrong with the others.
 		for copy := range at.layout.Copies() {
 			v, err := openers[format.Type](s.device(at, copy), at.layout, means)
-			if copy == 0 {
+			if first.Plain == nil {
 				first = v
 			}
-			if err != nil {
-				return err
+			if err == nil && v.Records != first.Records {
+				err = errMirrorsDiffer
 			}
-			if v.Records != first.Records {
-				return errMirrorsDiffer
-			}
+			refusal = cmp.Or(refusal, err)
 		}
-		return nil
+		return refusal
 	})
 	inner := at
 	inner.layout, inner.encryption, inner.whole, inner.array = first.Plain, format.Type, false, false
 	inner.depth++
+	inner.notLinux = at.notLinux && format.NotLinux // LUKS is Linux's, whatever the partition's type
 	if first.SectorSize > 512 {
 		inner.sectorSize = max(at.sectorSize, first.SectorSize)
 	}

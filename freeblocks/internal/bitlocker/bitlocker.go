@@ -80,7 +80,7 @@ func Open(d *volume.Device, sealed placement.Layout, means crypt.Means) (crypt.V
 	if _, err := d.Read(moved.offset, sectorSize); err != nil {
 		return crypt.Volume{}, err
 	}
-	kept, keptErr := m.regions(moved)
+	kept, keptErr := m.regions(moved, onWrite)
 	view, viewErr := arrange(d, plain, moved, append(kept, chunks.kept...))
 	v := crypt.Volume{Plain: view, SectorSize: sectorSize, Records: sha256.Sum256(slices.Concat(raw, m.raw, chunks.records[:]))}
 	return v, cmp.Or(m.doubt, m.checkState(d), keptErr, chunksErr, viewErr, checkNTFS(view))

@@ -158,7 +158,7 @@ func (m *metadata) checkState(d *volume.Device) error {
 }
 
 // regions returns all that the metadata keeps, and refuses an entry that might keep more.
-func (m *metadata) regions(moved region) ([]region, error) {
+func (m *metadata) regions(moved region, onWrite bool) ([]region, error) {
 	kept := []region{moved}
 	for _, offset := range m.InformationOffset {
 		kept = append(kept, region{offset, blockSize})
@@ -168,7 +168,7 @@ func (m *metadata) regions(moved region) ([]region, error) {
 		switch e.kind {
 		case kindKey, kindText, kindWrapped, kindBootChecks, kindProtector, kindExternal, kindGUID:
 		case kindRegions:
-			more, err := namedRegions(e.data, moved)
+			more, err := namedRegions(e.data, moved, onWrite)
 			if err != nil {
 				return kept, err
 			}
@@ -200,7 +200,7 @@ type virtualization struct {
 	_             uint32
 }
 
-func namedRegions(data []byte, moved region) ([]region, error) {
+func namedRegions(data []byte, moved region, onWrite bool) ([]region, error) {
 	const shortest, afterLog, beforeExtra, longest = 16, 44, 76, 92
 	// The flags have no published meaning. These are seen on volumes at rest,
 	// and 0x100 on those that are being converted.
@@ -211,6 +211,8 @@ func namedRegions(data []byte, moved region) ([]region, error) {
 	switch {
 	case size != shortest && size != longest && (size < afterLog || size > beforeExtra) || int(v.ExtensionSize) != size-shortest:
 		return nil, volume.NotUnderstood("an unknown list of BitLocker's own regions")
+	case size == shortest && onWrite: // only the flags tell whether such a volume is half converted
+		return nil, volume.NotUnderstood("BitLocker on used space only, with no record of its state")
 	case region{v.MovedOffset, v.MovedSize} != moved:
 		return nil, volume.Damaged("BitLocker names two places for its first sectors")
 	case v.Flags&^restingFlags != 0:

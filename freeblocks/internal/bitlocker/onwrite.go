@@ -116,7 +116,7 @@ func readChunkMap(d *volume.Device, boot bootSector, start, end int64) (chunkMap
 		if err != nil {
 			return chunkMap{}, err
 		}
-		if z.offset != start || z.length%sectorSize != 0 {
+		if z.offset != start || z.length%sectorSize != 0 || z.length > end-start {
 			return chunkMap{}, errChunkMap
 		}
 		c.zones, start = append(c.zones, z), start+z.length

@@ -96,7 +96,6 @@ func (k kdf) stretcher(size, memory int64) (func(secret []byte) []byte, error) {
 		if k.Iterations > maxIterations {
 			err = errTooSlow
 		}
-		// The standard library's takes a string, which could not be wiped.
 		return func(secret []byte) []byte { return pbkdf2.Key(secret, k.Salt, int(k.Iterations), int(size), newHash) }, err
 	case "argon2i":
 		argon = argon2.Key
