@@ -87,7 +87,7 @@ func (u *Unlocker) open(ctx context.Context) (*store.Store, error) {
 			return u.create(ctx)
 		case errors.Is(err, store.ErrWrongPassphrase):
 			page = dialog.Page{ID: dialog.TryAgain, Tone: dialog.Warning, Title: "Wrong passphrase", Text: []string{
-				"It does not open the store on this stick. Check Caps Lock and the keyboard layout, and type it again. The recovery key works here too.",
+				"It does not open the store on this stick. Check Caps Lock and the keyboard layout, and type it again. A recovery key, if you made one, works here too.",
 			}}
 		default:
 			return nil, ui.StoreFailure(err)
