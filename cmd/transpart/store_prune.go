@@ -14,7 +14,7 @@ import (
 
 type pruneCommand struct {
 	storeFlags
-	Keep        *int           `placeholder:"N" help:"Keep the newest N versions of each parcel. A version stays if any --keep flag keeps it, and so does the last suspend behind a recovered one. Without such a flag no version is deleted."`
+	Keep        *int           `placeholder:"N" help:"Keep the newest N versions of each parcel. A version stays if any --keep flag keeps it. Without such a flag no version is deleted."`
 	KeepDaily   *int           `placeholder:"N" help:"Keep the newest version of each of the last N days that have one."`
 	KeepWeekly  *int           `placeholder:"N" help:"Keep the newest version of each of the last N weeks that have one."`
 	KeepMonthly *int           `placeholder:"N" help:"Keep the newest version of each of the last N months that have one."`

@@ -18,7 +18,7 @@ type PruneOptions struct {
 	// Keep is how many of each parcel's newest versions stay. The others keep
 	// the newest version of each of that many days, weeks and months, of local
 	// time, that have one. A version stays if any of them keeps it, or if all are
-	// 0. So does the newest suspended one, while the newest of all is Recovered.
+	// 0. With any but Keep, so does the newest suspended one behind a Recovered one.
 	Keep, KeepDaily, KeepWeekly, KeepMonthly int
 	// Name limits those to one parcel.
 	Name string

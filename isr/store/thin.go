@@ -50,7 +50,8 @@ func (r thinning) keeps(versions []Version, zone *time.Location) map[int]bool {
 	newestOfEach(weekOf, r.weekly)
 	newestOfEach(monthOf, r.monthly)
 	// A recovered disk is as after a power cut, and its user may want to go back.
-	if newest := len(versions) - 1; versions[newest].Cause == Recovered {
+	// A plain count is taken at its word: it is how a full stick gets room.
+	if newest := len(versions) - 1; versions[newest].Cause == Recovered && max(r.daily, r.weekly, r.monthly) > 0 {
 		for _, v := range slices.Backward(versions[:newest]) {
 			if v.Suspended != nil {
 				kept[v.Number] = true

@@ -65,7 +65,7 @@ func mustStay(rule thinning, v Version, later []Version, zone *time.Location) bo
 		leads(rule.daily, day) ||
 		leads(rule.weekly, func(t time.Time) string { return day(t.AddDate(0, 0, -int(t.Weekday()+6)%7)) }) ||
 		leads(rule.monthly, func(t time.Time) string { return t.Format("2006-01") }) ||
-		v.Suspended != nil && later[len(later)-1].Cause == Recovered && !slices.ContainsFunc(later, func(l Version) bool { return l.Suspended != nil })
+		rule.daily+rule.weekly+rule.monthly > 0 && v.Suspended != nil && later[len(later)-1].Cause == Recovered && !slices.ContainsFunc(later, func(l Version) bool { return l.Suspended != nil })
 }
 
 func TestThinningKeepsWhatItsRuleSaysOfAnyHistory(t *testing.T) {
@@ -120,7 +120,7 @@ func TestPruneKeepsTheSuspendBehindADeadSession(t *testing.T) {
 	}
 	check(t, w.Checkpoint(ctx, state(2, nil)))
 	w.Close()
-	if result := pruneTo(t, s, PruneOptions{Keep: 1}); !slices.Equal(result.Removed, []Ref{{"p", 1}}) {
+	if result := pruneTo(t, s, PruneOptions{KeepDaily: 1}); !slices.Equal(result.Removed, []Ref{{"p", 1}}) {
 		t.Errorf("removed %v", result.Removed)
 	}
 }
