@@ -72,7 +72,7 @@ func (f *storeFlags) storeOptions(ctx context.Context, create bool) store.Option
 }
 
 func (f *storeFlags) open(ctx context.Context, create bool) (*store.Store, error) {
-	return store.Open(ctx, f.Store, f.storeOptions(ctx, create))
+	return openStore(ctx, f.Store, f.storeOptions(ctx, create))
 }
 
 // use runs a command's work on the open store.
@@ -95,7 +95,7 @@ func (f *storeFlags) openPatiently(ctx context.Context, create bool) (*store.Sto
 		}
 		return wait.Sleep(ctx, poll)
 	}
-	return store.Open(ctx, f.Store, options)
+	return openStore(ctx, f.Store, options)
 }
 
 // parcelRef is an argument of the form NAME or NAME@N.

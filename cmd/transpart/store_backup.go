@@ -28,8 +28,6 @@ func (c *pushCommand) openBackup(ctx context.Context, create bool) (*store.Store
 	if err != nil || s.HasRecoveryKey() || !c.original.HasRecoveryKey() {
 		return s, err
 	}
-	if parcels, err := s.Parcels(ctx); err == nil && len(parcels) == 0 {
-		fmt.Fprintln(os.Stderr, "Your recovery key does not open the other store. Make one for that with `transpart recovery-key`.")
-	}
+	fmt.Fprintln(os.Stderr, "Your recovery key does not open the other store. Make one for that with `transpart recovery-key`.")
 	return s, nil
 }

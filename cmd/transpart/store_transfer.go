@@ -20,7 +20,7 @@ func (f *storeFlags) openSecond(ctx context.Context, location string, create boo
 	options := f.storeOptions(ctx, create)
 	options.ID = ""
 	if _, set := os.LookupEnv(source.Variable); !set && source.File == "" {
-		if s, err := store.Open(ctx, location, options); !errors.Is(err, store.ErrWrongPassphrase) {
+		if s, err := openStore(ctx, location, options); !errors.Is(err, store.ErrWrongPassphrase) {
 			return s, err
 		}
 	}
@@ -32,7 +32,7 @@ func (f *storeFlags) openSecond(ctx context.Context, location string, create boo
 		}
 		return secret, nil
 	}
-	return store.Open(ctx, location, options)
+	return openStore(ctx, location, options)
 }
 
 // frontedStoreFlags let a session read from a nearer store first.

@@ -53,3 +53,17 @@ func (c *upgradeCommand) Run(ctx context.Context) error {
 		return nil
 	})
 }
+
+// openStore makes no store on a stick whose system could not read it.
+func openStore(ctx context.Context, location string, options store.Options) (*store.Store, error) {
+	ask := options.Passphrase
+	options.Passphrase = func(creating bool) ([]byte, error) {
+		if creating {
+			if err := image.CheckFormat(ctx, location, store.NewestFormat); err != nil {
+				return nil, err
+			}
+		}
+		return ask(creating)
+	}
+	return store.Open(ctx, location, options)
+}

@@ -140,6 +140,9 @@ func randomLetters() []byte {
 // NewRecoveryKey returns a key to print and put away, which opens the store as
 // a passphrase does. It replaces the earlier one, as ChangePassphrase would.
 func (s *Store) NewRecoveryKey(ctx context.Context) (string, error) {
+	if s.keys.Load().Label == recoverySlot && s.Format() > 1 {
+		return "", errors.New("the recovery key in use would die before the new one is shown, and an interruption would lock you out: set a passphrase with `transpart passwd`, and use that")
+	}
 	letters := randomLetters()
 	var groups []string
 	for group := range slices.Chunk(letters, 4) {

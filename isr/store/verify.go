@@ -139,7 +139,11 @@ func (c *verifier) checkSmallObjects(ctx context.Context, v *view, report *Repor
 		checks[name], checks[name+backend.CopySuffix] = check, check
 	}
 	twin(backend.Keys, func(object []byte) error {
-		_, err := s.parseOwnKeys(object)
+		file, err := s.parseOwnKeys(object)
+		// One from before a rekey is no spare, once the head needs the new keys.
+		if keys := s.keys.Load(); err == nil && len(file.EarlierKeys) < len(keys.File.EarlierKeys) && !keys.StaleHead(v.stored) {
+			return ErrDamaged
+		}
 		return err
 	})
 	twin(backend.Head, func(object []byte) error {

@@ -39,6 +39,7 @@ func (s *Store) Lock(ctx context.Context, name string) (*Writer, error) {
 	if err := CheckName(name); err != nil {
 		return nil, err
 	}
+	s.tendKeys(ctx) // a stick is opened read-only
 	unlock, err := s.takeLock(ctx, s.parcelLock(name), name)
 	if err != nil {
 		return nil, err

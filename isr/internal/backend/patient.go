@@ -1,10 +1,12 @@
 package backend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"io/fs"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -145,11 +147,17 @@ func (p *Patient) takeAgain(ctx context.Context) (err error) {
 
 // Read implements Backend.
 func (p *Patient) Read(ctx context.Context, name string) (data []byte, err error) {
+	var badTwin error
 	err = p.do(ctx, func() error {
 		data, err = p.Backend.Read(ctx, name)
+		// A key file is read before every pack. If its twin answers, the medium is there.
+		if err != nil && strings.TrimSuffix(name, CopySuffix) == Keys && p.same(ctx, p.Backend) == nil {
+			badTwin = err
+			return nil
+		}
 		return err
 	})
-	return data, err
+	return data, cmp.Or(err, badTwin)
 }
 
 // ReadAt implements Backend.
