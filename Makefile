@@ -31,7 +31,7 @@ binary: go
 	go build -ldflags '-s -w -X main.version=$(VERSION)' -o build/bin/transpart ./cmd/transpart
 
 binary-race: go
-	CGO_ENABLED=1 go build -race -ldflags '-X main.version=$(VERSION)' -o build/bin/transpart-race ./cmd/transpart
+	CGO_ENABLED=1 go build -race -ldflags '-X main.version=$(VERSION)' -o build/race/transpart ./cmd/transpart
 
 # SYSTEM_PACKAGES adds Debian packages to the stick's system, such as firmware.
 system: go

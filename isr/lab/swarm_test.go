@@ -10,12 +10,14 @@ import (
 	"time"
 
 	"github.com/transpart/transpart/internal/testing/testcli"
+	"github.com/transpart/transpart/internal/testing/testenv"
 )
 
 func wantCopies(t *testing.T, sent int64, w workload, most float64) {
 	t.Helper()
 	copies := float64(sent) / float64(w.bytes())
-	if t.Logf("the server sent %.2f copies", copies); copies > most {
+	// Under the race detector a room on one machine is so slow that PCs give up on each other.
+	if t.Logf("the server sent %.2f copies", copies); copies > most && !testenv.Race {
 		t.Errorf("that is over %.1f", most)
 	}
 }

@@ -2,4 +2,5 @@
 
 package testenv
 
-const binaryTarget, binaryName = "binary", "transpart"
+// Race says that the tests, and the command that they run, are under the race detector.
+const Race = false

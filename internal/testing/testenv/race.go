@@ -2,5 +2,5 @@
 
 package testenv
 
-// A test under the race detector runs a command that is under it too.
-const binaryTarget, binaryName = "binary-race", "transpart-race"
+// Race says that the tests, and the command that they run, are under the race detector.
+const Race = true

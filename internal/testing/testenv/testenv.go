@@ -105,6 +105,10 @@ func Make(t testing.TB, target string) {
 // Binary builds the transpart command where `make` puts it, and returns its path.
 func Binary(t testing.TB) string {
 	t.Helper()
-	Make(t, binaryTarget)
-	return filepath.Join(Root(), "build", "bin", binaryName)
+	target, folder := "binary", "bin"
+	if Race {
+		target, folder = "binary-race", "race"
+	}
+	Make(t, target)
+	return filepath.Join(Root(), "build", folder, "transpart")
 }
