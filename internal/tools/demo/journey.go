@@ -47,15 +47,15 @@ func (j *journey) run(ctx context.Context) error {
 		usual time.Duration // on two cores without KVM
 		do    func(context.Context) error
 	}{
-		{"Build a small Linux guest and import it as a parcel", 20 * time.Second, j.importGuest},
-		{"Write a stick", 5 * time.Second, j.writeStick},
-		{"Make the disks of two PCs, with their owners' files", 5 * time.Second, j.makeDisks},
-		{"PC 1 (UEFI, NTFS): boot the stick, borrow free space and boot the guest", 70 * time.Second, j.bootFirstPC},
-		{"The guest starts a process and writes files", 15 * time.Second, j.work},
-		{"Suspend", 10 * time.Second, j.suspend},
+		{"Build a small Linux guest and import it as a parcel", 10 * time.Second, j.importGuest},
+		{"Write a stick", 2 * time.Second, j.writeStick},
+		{"Make the disks of two PCs, with their owners' files", 2 * time.Second, j.makeDisks},
+		{"PC 1 (UEFI, NTFS): boot the stick, borrow free space and boot the guest", 60 * time.Second, j.bootFirstPC},
+		{"The guest starts a process and writes files", 10 * time.Second, j.work},
+		{"Suspend", 15 * time.Second, j.suspend},
 		{"PC 2 (BIOS, ext4 and swap): boot the stick, borrow free space and resume", 30 * time.Second, j.bootSecondPC},
-		{"The same process goes on, and the files are there", 15 * time.Second, j.carryOn},
-		{"Suspend", 10 * time.Second, j.suspend},
+		{"The same process goes on, and the files are there", 10 * time.Second, j.carryOn},
+		{"Suspend", 15 * time.Second, j.suspend},
 		{"Check both owners' filesystems and files with those filesystems' own tools", 5 * time.Second, j.checkOwners},
 		{"Search both PCs and the stick for the guest's marker", 10 * time.Second, j.searchMarker},
 	}

@@ -10,8 +10,10 @@ import (
 	"os/exec"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/transpart/transpart/internal/base/bytesize"
+	"github.com/transpart/transpart/internal/base/wait"
 	"github.com/transpart/transpart/internal/stick/dialog"
 	"github.com/transpart/transpart/internal/testing/hostfixture"
 	"github.com/transpart/transpart/internal/testing/testguest"
@@ -66,6 +68,12 @@ func (j *journey) boot(ctx context.Context, firmware string, disk *hostfixture.D
 }
 
 func (j *journey) suspend(ctx context.Context) error {
+	// A short session may not have left the PC's memory yet, and its disk would then prove nothing.
+	for allocated(j.pc.disk)-j.pc.before < bytesize.MiB {
+		if wait.Sleep(ctx, time.Second/4) != nil {
+			return errors.New("the session wrote next to nothing to the space that it borrowed")
+		}
+	}
 	if err := j.pc.command.Process.Signal(os.Interrupt); err != nil {
 		return err
 	}
@@ -80,11 +88,7 @@ func (j *journey) suspend(ctx context.Context) error {
 	if saved, found := j.pc.page(dialog.Saved); found {
 		j.say("%s", saved.Text[0])
 	}
-	used := allocated(j.pc.disk) - j.pc.before
-	if used < bytesize.MiB {
-		return errors.Join(j.pc.err, errors.New("the session wrote next to nothing to the space that it borrowed"))
-	}
-	j.say("the session wrote %s to the PC's free blocks", bytesize.Size(used))
+	j.say("the session wrote %s to the PC's free blocks", bytesize.Size(allocated(j.pc.disk)-j.pc.before))
 	return j.pc.err
 }
 
