@@ -110,5 +110,10 @@ func Binary(t testing.TB) string {
 		target, folder = "binary-race", "race"
 	}
 	Make(t, target)
-	return filepath.Join(Root(), "build", folder, "transpart")
+	path := filepath.Join(Root(), "build", folder, "transpart")
+	// Looking at it also tells go test that a cached result depends on it.
+	if _, err := os.Stat(path); err != nil {
+		t.Fatal(err)
+	}
+	return path
 }
