@@ -20,6 +20,7 @@ import (
 	"github.com/transpart/transpart/internal/testing/testguest"
 	"github.com/transpart/transpart/isr/control"
 	"github.com/transpart/transpart/isr/session"
+	"github.com/transpart/transpart/isr/store"
 )
 
 // Passphrase opens every store of this package.
@@ -83,9 +84,17 @@ func (s Store) Fail(code int, command string, args ...string) string {
 	return string(output)
 }
 
-// Import adds a raw disk.
+// Import adds a raw disk. A store that it has to make in a new folder gets a
+// cheap key, since the usual one would be most of what each later command costs.
 func (s Store) Import(name string, disk []byte) {
 	s.t.Helper()
+	if _, err := os.Stat(s.Path); errors.Is(err, os.ErrNotExist) && filepath.IsAbs(s.Path) && s.prefix == nil {
+		made, err := store.Open(s.t.Context(), s.Path, store.Options{
+			Create: true, CheapKey: true, Passphrase: func(bool) ([]byte, error) { return []byte(Passphrase), nil },
+		})
+		must(s.t, err)
+		must(s.t, made.Close())
+	}
 	path := filepath.Join(s.t.TempDir(), "disk.raw")
 	must(s.t, os.WriteFile(path, disk, 0o600))
 	s.Run("import", name, path)
